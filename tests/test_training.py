@@ -70,10 +70,12 @@ def test_the_fast_step_is_torchs_own(kind):
         torch.manual_seed(0)
         layer = torch.nn.Linear(5, 3)
         optimizer = kind(layer.parameters(), 0.1, weight_decay=0.01, fused=True)
-        for _ in range(4):
+        step = optimizer.step
+        for i in range(7):
             optimizer.zero_grad()
             layer(torch.randn(4, 5)).square().sum().backward()
-            (fast_step(optimizer) if fast else optimizer.step)()
+            step()
+            step = fast_step(optimizer) if fast and i % 3 == 0 else step
         results.append(layer.state_dict())
     assert fast_step(optimizer) != optimizer.step
     torch.testing.assert_close(*results, rtol=0, atol=0)

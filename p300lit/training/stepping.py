@@ -13,18 +13,23 @@ def fast_step(optimizer: torch.optim.Optimizer) -> Callable[[], object]:
     if not (ready and isinstance(optimizer, torch.optim.Adam) and hasattr(torch, name)):
         return optimizer.step
     kernel = getattr(torch, name)
+    counts = torch.stack([optimizer.state[weight]["step"] for weight in weights])  # so that one addition serves all
+    for weight, count in zip(weights, counts, strict=True):
+        optimizer.state[weight]["step"] = count
     calls: list[tuple] = []
     for group in (group for group in optimizer.param_groups if group["params"]):
-        state = [[optimizer.state[w][key] for w in group["params"]] for key in ("exp_avg", "exp_avg_sq", "step")]
+        own = group["params"]
+        state = [[optimizer.state[weight][key] for weight in own] for key in ("exp_avg", "exp_avg_sq", "step")]
         settings = {key: group[key] for key in ("lr", "weight_decay", "eps", "amsgrad", "maximize")}
-        calls.append((group["params"], *state, settings | dict(zip(("beta1", "beta2"), group["betas"], strict=True))))
+        settings["beta1"], settings["beta2"] = group["betas"]
+        calls.append((own, [weight.data for weight in own], *state, settings))
 
     def step() -> None:
         if any(weight.grad is None for weight in weights):
             optimizer.step()
             return
-        for own, means, squares, counts, settings in calls:
-            torch._foreach_add_(counts, 1)
-            kernel([w.data for w in own], [w.grad for w in own], means, squares, [], counts, **settings)
+        counts.add_(1)
+        for own, values, means, squares, steps, settings in calls:
+            kernel(values, [weight.grad for weight in own], means, squares, [], steps, **settings)
 
     return step
