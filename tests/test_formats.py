@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_stores_agree, finished_trials, mlflow_client, mlflow_runs, run
+from helpers import assert_stores_agree, finished_trials, mlflow_client, mlflow_runs, run, spec
 
 import p300lit
+from p300lit.files import digest
 from p300lit.tracking.workspace import Workspace
+from p300lit.training.fits import Fit
 
 FOLDER = Path(__file__).with_name("formats")
 EXPECTED = json.loads((FOLDER / "expected-1.json").read_text())
@@ -44,6 +46,20 @@ def test_a_workspace_of_format_1(stored, tmp_path):
     run(EXPECTED["study"], stored, {"sweep.trials": 3})
     assert finished_trials(stored, "old/net/sim1")[:2] == before
     assert_stores_agree(stored, "old")
+
+
+@pytest.mark.parametrize(
+    ("kind", "params", "same"),
+    [
+        *((kind, {}, True) for kind in ("shrinkage-lda", "eegnet", "auto")),
+        *((kind, {}, False) for kind in ("vareka-cnn", "vareka-rnn", "cnn-lstm", "snn")),
+        ("ensemble", {"members": [{"kind": "cnn-lstm"}]}, False),
+    ],
+)
+def test_the_first_releases_fits_are_reused_unless_their_arithmetic_changed(kind, params, same):
+    model, rows = spec(kind, **params), np.arange(4, dtype="<i8")
+    first = digest(1, "data", model.plain(), rows, rows, 0, None, ())
+    assert (Fit("data", model, rows, rows, 0).key == first) == same
 
 
 def test_a_workspace_holds_no_pickles(workspace):

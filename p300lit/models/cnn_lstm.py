@@ -3,17 +3,18 @@
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.layers import Activation, Dropout, Pooling
+from p300lit.models.front import Front
+from p300lit.models.layers import Activation, Dropout, Pooling, SequenceLSTM
 from p300lit.models.network import Network
 from p300lit.models.recipe import Card
-from p300lit.models.vareka_cnn import FRONT_SPACE, PREPROCESS, SOURCE, TRAINING, Front
+from p300lit.models.vareka_cnn import FRONT_SPACE, PREPROCESS, SOURCE, TRAINING
 from p300lit.settings import Fraction
 
 
 class CNNLSTM(Network):
     """The CNN's front end, an LSTM over its pooled steps, and an output that sees the whole sequence."""
 
-    card = Card(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE | {"lstm_units": [4, 6, 25]})
+    card = Card(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE | {"lstm_units": [4, 6, 25]}, arithmetic=1)
 
     def __init__(
         self,
@@ -30,9 +31,9 @@ class CNNLSTM(Network):
     ) -> None:
         super().__init__()
         self.conv = Front(n_chans, n_times, filters, kernel, activation, batch_norm, dropout, pooling, pool_size)
-        self.lstm = nn.LSTM(filters, lstm_units, batch_first=True)
+        self.lstm = SequenceLSTM(filters, lstm_units)
         self.output = nn.Sequential(Dropout(dropout), nn.Linear(self.conv.n_steps * lstm_units, 2))
         self.glorot()
 
     def logits(self, x: Tensor) -> Tensor:
-        return self.output(self.lstm(self.conv(x).transpose(1, 2))[0].flatten(1))
+        return self.output(self.lstm.outputs(self.conv(x).transpose(1, 2)).flatten(1))

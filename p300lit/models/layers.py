@@ -12,6 +12,7 @@ from torch.nn import functional as F
 Pooling = Literal["avg", "max"]
 Activation = Literal["elu", "relu"]
 ACTIVATIONS = {"elu": nn.ELU, "relu": nn.ReLU}
+_MOST_UNITS = 64  # with more, torch's LSTM is the faster
 
 
 def fits(what: str, size: int, length: int) -> None:
@@ -19,9 +20,19 @@ def fits(what: str, size: int, length: int) -> None:
         raise ValueError(f"impossible shape: {what} is {size}, but its input is only {length} long")
 
 
+def can_fuse(x: Tensor) -> bool:
+    """Whether the loops of `fused` can take this input. A single epoch, as online, never waits for them to load."""
+    traced = torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return not traced and x.is_cpu and x.dtype == torch.float32 and len(x) > 1
+
+
+def in_256ths(rate: float) -> int:
+    return min(round(rate * 256), 255)
+
+
 def keep_mask(like: Tensor, rate: float) -> tuple[Tensor, float]:
     """A random mask from one byte for each element, and the share that it keeps: 1 - rate, in 256ths."""
-    dropped = min(round(rate * 256), 255)
+    dropped = in_256ths(rate)
     words = torch.empty((like.numel() + 7) // 8, dtype=torch.int64, device=like.device).random_(-(2**63), None)
     mask = words.view(torch.uint8)[: like.numel()].ge_(dropped).view(like.shape)
     return mask.to(like.dtype), 1 - dropped / 256
@@ -104,3 +115,17 @@ class SharedFilters(nn.Conv1d):
         band = taps.unfold(1, n, 1).flip(2)  # [f, s, t] weighs input s in output t
         grouped = x.unflatten(1, (filters, -1)).transpose(0, 1)
         return torch.bmm(grouped.flatten(1, 2), band).view(grouped.shape).transpose(0, 1).flatten(1, 2)
+
+
+class SequenceLSTM(nn.LSTM):
+    """One layer that maps (batch, steps, features) to its output at every step."""
+
+    def __init__(self, n_in: int, units: int) -> None:
+        super().__init__(n_in, units, batch_first=True)
+
+    def outputs(self, x: Tensor) -> Tensor:
+        if not can_fuse(x) or self.hidden_size > _MOST_UNITS:
+            return self(x)[0]
+        from p300lit.models.fused.lstm import fused_lstm
+
+        return fused_lstm(self, x)

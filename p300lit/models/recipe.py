@@ -20,6 +20,7 @@ class Card:
     training: dict[str, Any] = field(default_factory=dict)
     finetune: dict[str, Any] = field(default_factory=dict)  # training that follows pretraining
     space: dict[str, Any] = field(default_factory=dict)  # what `search: default` searches
+    arithmetic: int = 0  # raise it when the same fit of this model would give another result
 
     def preprocessing(self, stated: Mapping[str, Any]) -> dict[str, Any]:
         """The stated settings over the model's own, whose stop band means nothing for another band."""

@@ -6,9 +6,10 @@ import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
+from p300lit.models.front import Front
 from p300lit.models.network import Network, log_odds
 from p300lit.models.recipe import Card
-from p300lit.models.vareka_cnn import PREPROCESS, TRAINING, Front, dense_layers
+from p300lit.models.vareka_cnn import PREPROCESS, TRAINING, dense_layers
 from p300lit.settings import Fraction
 
 STEP = 0.001  # seconds
@@ -35,6 +36,7 @@ class SpikingCNN(Network):
         PREPROCESS,
         TRAINING,
         space={"dropout": {"low": 0.0, "high": 0.8}, "filters": [4, 6, 12], "pool_size": [4, 8, 16]},
+        arithmetic=1,
     )
 
     def __init__(

@@ -132,6 +132,10 @@ class ModelSpec:
         return [self.from_plain(member) for member in self.params["members"]] if is_ensemble(self.kind) else []
 
     @property
+    def arithmetic(self) -> int:
+        return card_of(self.kind).arithmetic + sum(member.arithmetic for member in self.members)
+
+    @property
     def recipe(self) -> Recipe:
         return Recipe(**{name: value for name, value in self.params.items() if name in Recipe.model_fields})
 

@@ -3,7 +3,8 @@
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.layers import ACTIVATIONS, Activation, Dropout, Pool, Pooling, ShortConv, fits
+from p300lit.models.front import Front
+from p300lit.models.layers import ACTIVATIONS, Activation, Dropout, Pooling
 from p300lit.models.network import Network
 from p300lit.models.recipe import Card
 from p300lit.settings import Fraction
@@ -20,35 +21,6 @@ FRONT_SPACE = {
 }
 
 
-class Front(nn.Module):
-    """Convolution across all channels, activation, batch norm, dropout and pooling."""
-
-    def __init__(
-        self,
-        n_chans: int,
-        n_times: int,
-        filters: int,
-        kernel: int,
-        activation: Activation,
-        batch_norm: bool,
-        dropout: float,
-        pooling: Pooling,
-        pool_size: int,
-    ) -> None:
-        super().__init__()
-        fits("kernel", kernel, n_times)
-        fits("pool_size", pool_size, n_times - kernel + 1)
-        self.n_steps = (n_times - kernel + 1) // pool_size
-        self.conv = ShortConv(n_chans, filters, kernel)
-        self.activation = ACTIVATIONS[activation]()
-        self.norm = nn.BatchNorm1d(filters, eps=1e-3) if batch_norm else nn.Identity()
-        self.dropout = Dropout(dropout)
-        self.pool = Pool(pooling, pool_size)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.pool(self.dropout(self.norm(self.activation(self.conv(x)))))
-
-
 def dense_layers(n_in: int, sizes: list[int], activation: Activation, norm: bool, dropout: float) -> nn.Sequential:
     layers = nn.Sequential()
     for before, size in zip([n_in, *sizes], sizes, strict=False):
@@ -58,7 +30,7 @@ def dense_layers(n_in: int, sizes: list[int], activation: Activation, norm: bool
 
 
 class VarekaCNN(Network):
-    card = Card(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE)
+    card = Card(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE, arithmetic=1)
 
     def __init__(
         self,

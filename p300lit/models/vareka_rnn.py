@@ -3,7 +3,7 @@
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.layers import Dropout
+from p300lit.models.layers import Dropout, SequenceLSTM
 from p300lit.models.network import Network
 from p300lit.models.recipe import Card
 from p300lit.models.vareka_cnn import PREPROCESS, SOURCE, TRAINING
@@ -13,13 +13,19 @@ from p300lit.settings import Fraction
 class VarekaRNN(Network):
     """An LSTM's whole sequence, a dense layer at each step, and the output. Where dropout acts is our choice."""
 
-    card = Card(SOURCE, PREPROCESS, TRAINING, space={"dropout": {"low": 0.0, "high": 0.9}, "lstm_units": [4, 6, 25]})
+    card = Card(
+        SOURCE,
+        PREPROCESS,
+        TRAINING,
+        space={"dropout": {"low": 0.0, "high": 0.9}, "lstm_units": [4, 6, 25]},
+        arithmetic=1,
+    )
 
     def __init__(
         self, n_chans: int, n_times: int, lstm_units: PositiveInt = 25, dense: PositiveInt = 50, dropout: Fraction = 0.5
     ) -> None:
         super().__init__()
-        self.lstm = nn.LSTM(n_chans, lstm_units, batch_first=True)
+        self.lstm = SequenceLSTM(n_chans, lstm_units)
         self.dense = nn.Sequential(Dropout(dropout), nn.Linear(lstm_units, dense), nn.ELU(), Dropout(dropout))
         self.output = nn.Linear(n_times * dense, 2)
         self.glorot()
@@ -28,4 +34,4 @@ class VarekaRNN(Network):
         return x.transpose(1, 2)
 
     def logits(self, x: Tensor) -> Tensor:
-        return self.output(self.dense(self.lstm(x)[0]).flatten(1))
+        return self.output(self.dense(self.lstm.outputs(x)).flatten(1))

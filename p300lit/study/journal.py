@@ -29,7 +29,7 @@ _PREDICTED = ["subject", "file", "onset", "stimulus", "label"]
 @cache
 def versions() -> dict[str, str]:
     names = ("p300lit", "torch", "pytorch_lightning", "optuna", "mlflow", "mne", "scikit-learn", "pyriemann", "numpy")
-    return {"python": platform.python_version()} | {name: version(name) for name in names}
+    return {"python": platform.python_version()} | {name: version(name) for name in (*names, "numba")}
 
 
 def run_metrics(row: Row, objective: str) -> Row:

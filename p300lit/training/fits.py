@@ -19,7 +19,7 @@ from p300lit.training.progress import Curve, Hooks, Stopped
 from p300lit.training.train import reproducibly, train
 from p300lit.training.trained import Trained
 
-ARITHMETIC = 1  # raise it when the same fit would give another result
+ARITHMETIC = 1  # like a card's `arithmetic`, for a change that reaches all models
 
 
 class FitFailed(Exception):
@@ -42,7 +42,8 @@ class Fit:
     def key(self) -> str:
         start = self.start.key if isinstance(self.start, Fit) else self.start
         rows = self.train.astype("<i8"), self.val.astype("<i8")
-        return digest(ARITHMETIC, self.data, self.model.plain(), *rows, self.seed, start, self.freeze)
+        arithmetic = ARITHMETIC + self.model.arithmetic
+        return digest(arithmetic, self.data, self.model.plain(), *rows, self.seed, start, self.freeze)
 
 
 @dataclass(frozen=True)

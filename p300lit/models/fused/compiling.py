@@ -1,0 +1,38 @@
+"""What the compiled loops share. Numba's cache of them does not notice a change in this file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numpy import float32
+
+# Sums may be reordered, so that they use vector instructions. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+
+
+def compiled(function: Callable) -> Callable:
+    """Compile on first use, once for each installation. The loops check no bounds, so their callers must.
+
+    A loop that adds up should store nothing. Otherwise the choice of vector code, and with it the rounding, can
+    depend on where the arrays lie.
+    """
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # no folder can hold the cache
+        return numba.njit(function, **_OPTIONS)
+
+
+@compiled
+def expm1(z: float32) -> float32:
+    """For z <= 0: the series at z / 32, doubled five times. Unlike the C library's, it can be vectorised."""
+    u = (float32(-18) if z < -18 else z) * float32(1 / 32)
+    e = u + u * u * (float32(1 / 2) + u * (float32(1 / 6) + u * (float32(1 / 24) + u * float32(1 / 120))))
+    for _ in range(5):
+        e *= e + float32(2)
+    return e
+
+
+@compiled
+def tanh(z: float32) -> float32:
+    e = expm1(float32(-2) * abs(z))
+    return (e if z < 0 else -e) / (e + float32(2))

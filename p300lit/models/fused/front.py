@@ -1,0 +1,59 @@
+"""`Front` as one operation of autograd."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from p300lit.models.fused import front_loops
+from p300lit.models.layers import in_256ths
+
+if TYPE_CHECKING:
+    from p300lit.models.front import Front
+
+
+def fused_front(front: "Front", x: Tensor) -> Tensor:
+    """What `front.plain(x)` gives, but for rounding and the draw of the dropout mask."""
+    weight, bias, norm = front.conv.weight, front.conv.bias, front.norm
+    filters, n_chans, kernel = weight.shape
+    if x.ndim != 3 or x.shape[1] != n_chans or x.shape[2] < kernel + front.pool.size - 1:
+        raise ValueError(f"input of shape {tuple(x.shape)} does not fit {front.conv} and {front.pool.size} to a pool")
+    affine = (
+        (norm.weight, norm.bias) if isinstance(norm, nn.BatchNorm1d) else (torch.ones(filters), torch.zeros(filters))
+    )
+    return _Fused.apply(front, x, weight, bias, *affine).view(filters, -1, len(x)).permute(2, 0, 1)
+
+
+def _statistics(norm: nn.Module, filters: int) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
+    """The running mean and variance, whether this batch updates them, its share in them, and epsilon."""
+    if not isinstance(norm, nn.BatchNorm1d):
+        return np.zeros(filters, np.float32), np.ones(filters, np.float32), False, 0.0, 0.0
+    mean, variance, batches = norm.running_mean, norm.running_var, norm.num_batches_tracked
+    assert mean is not None and variance is not None and batches is not None and norm.momentum is not None
+    batches.numpy()[()] += norm.training
+    return mean.numpy(), variance.numpy(), norm.training, norm.momentum, norm.eps
+
+
+class _Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, front: "Front", x: Tensor, *tensors: Tensor) -> Tensor:
+        weights, pool, dropout = tuple(tensor.numpy() for tensor in tensors), front.pool, front.dropout
+        filters, _, kernel = weights[0].shape
+        dealt, lengths = front_loops.deal(x.contiguous().numpy(), pool.size, kernel)
+        dropped = in_256ths(dropout.p) if dropout.training else 0
+        seed = int(torch.randint(2**63 - 1, ())) if dropped else 0
+        passes = front_loops.draw(seed, dropped, filters * pool.size * int(lengths[-1])).reshape(filters, pool.size, -1)
+        norm, elu, largest = _statistics(front.norm, filters), isinstance(front.activation, nn.ELU), pool.kind == "max"
+        gain = 256 / (256 - dropped) / (1 if largest else pool.size)
+        pooled, maps, used = front_loops.forward(dealt, lengths, passes, weights, norm, elu, largest, gain)
+        ctx.weights, ctx.saved = weights, (dealt, lengths, passes, maps, used, weights[2], norm[2], elu, gain)
+        return torch.from_numpy(pooled)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, d_pooled: Tensor) -> tuple[Tensor | None, ...]:
+        gradients = tuple(np.zeros(weight.shape, np.float32) for weight in ctx.weights)
+        front_loops.backward(d_pooled.contiguous().numpy(), ctx.saved, gradients)
+        return None, None, *map(torch.from_numpy, gradients)
