@@ -13,19 +13,47 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 
-def vareka_cnn(
-    filters: int = 6, kernel: int = 3, dropout: float = 0.5, pooling: str = "avg", pool_size: int = 8
-) -> nn.Module:
-    pool = nn.AvgPool1d if pooling == "avg" else nn.MaxPool1d
-    return nn.Sequential(
-        *(nn.Conv1d(3, filters, kernel), nn.ELU(), nn.BatchNorm1d(filters), nn.Dropout(dropout), pool(pool_size)),
-        *(nn.Flatten(), nn.Linear(filters * ((1201 - kernel) // pool_size), 100), nn.ELU(), nn.BatchNorm1d(100)),
-        *(nn.Dropout(dropout), nn.Linear(100, 2)),
-    )
+def glorot(network: nn.Module) -> nn.Module:
+    """The first weights that Keras gives the papers' layers."""
+    for layer in network.modules():
+        if isinstance(layer, nn.Linear | nn.Conv1d):
+            nn.init.xavier_uniform_(layer.weight)
+            nn.init.zeros_(layer.bias)
+    return network
+
+
+def _front(filters: int, dropout: float, pooling: str, pool_size: int) -> nn.Module:
+    pool = (nn.AvgPool1d if pooling == "avg" else nn.MaxPool1d)(pool_size)
+    return nn.Sequential(nn.Conv1d(3, filters, 3), nn.ELU(), nn.BatchNorm1d(filters, 1e-3), nn.Dropout(dropout), pool)
+
+
+def vareka_cnn(filters: int = 6, dropout: float = 0.5, pooling: str = "avg", pool_size: int = 8) -> nn.Module:
+    front = _front(filters, dropout, pooling, pool_size)
+    dense = nn.Linear(filters * (1198 // pool_size), 100), nn.ELU(), nn.BatchNorm1d(100, 1e-3), nn.Dropout(dropout)
+    return glorot(nn.Sequential(front, nn.Flatten(), *dense, nn.Linear(100, 2)))
+
+
+class Recurrent(nn.LSTM):
+    """Maps (batch, features, times) to (batch, times, units)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.transpose(1, 2))[0]
+
+
+def vareka_rnn() -> nn.Module:
+    dense = nn.Dropout(0.5), nn.Linear(25, 50), nn.ELU(), nn.Dropout(0.5)
+    return glorot(nn.Sequential(Recurrent(3, 25, batch_first=True), *dense, nn.Flatten(), nn.Linear(1200 * 50, 2)))
+
+
+def cnn_lstm() -> nn.Module:
+    output = nn.Flatten(), nn.Dropout(0.5), nn.Linear(149 * 6, 2)
+    return glorot(nn.Sequential(_front(6, 0.5, "avg", 8), Recurrent(6, 6, batch_first=True), *output))
 
 
 def oclnn() -> nn.Module:
-    return nn.Sequential(nn.Conv1d(64, 16, 16, 16), nn.ReLU(), nn.Dropout(0.25), nn.Flatten(), nn.Linear(240, 2))
+    return glorot(
+        nn.Sequential(nn.Conv1d(64, 16, 16, 16), nn.ReLU(), nn.Dropout(0.25), nn.Flatten(), nn.Linear(240, 2))
+    )
 
 
 class Frames3D(nn.Module):

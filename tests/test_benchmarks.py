@@ -1,0 +1,36 @@
+"""The speed benchmark must race the same networks on both sides."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import spec
+
+from p300lit.data.epochs import Geometry
+
+BASELINE = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "baseline.py"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "params"),
+    [
+        ("vareka-cnn", {}),
+        ("vareka-cnn", {"filters": 12, "pooling": "max", "pool_size": 16}),
+        ("cnn-lstm", {}),
+        ("vareka-rnn", {}),
+    ],
+)
+def test_the_baselines_networks_compute_what_ours_do(kind, params):
+    torch.manual_seed(0)
+    ours = spec(kind, **params).build(Geometry(("Fz", "Cz", "Pz"), 1200, 1000, 0))
+    plain, x = BASELINE[kind.replace("-", "_")](**params), torch.randn(16, 3, 1200)
+    plain.load_state_dict(dict(zip(plain.state_dict(), ours.state_dict().values(), strict=True)))
+    for layer in (*ours.modules(), *plain.modules()):
+        layer.train(not isinstance(layer, torch.nn.Dropout))
+    outputs = ours(x), plain(x)
+    torch.testing.assert_close(*outputs, atol=1e-4, rtol=1e-4)
+    for out in outputs:
+        torch.nn.functional.cross_entropy(out, torch.arange(16) % 2).backward()
+    for one, other in zip(ours.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(one.grad, other.grad, atol=1e-4, rtol=1e-3)
