@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def test_frozen_means_frozen(kind, frozen, params):
         train(model_spec, epochs, target, target[:0], 1, start=start, freeze=[frozen[0] + "x"])
 
 
-@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW])
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW, partial(torch.optim.SGD, momentum=0.9)])
 def test_the_fast_step_is_torchs_own(kind):
     results = []
     for fast in (False, True):

@@ -1,35 +1,54 @@
-"""Adam's step without its bookkeeping, which takes longer than a small network's arithmetic."""
+"""An optimiser's step without its bookkeeping, which takes longer than a small network's arithmetic."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
+from torch import Tensor
+from torch.optim import SGD, Adam, AdamW, Optimizer
+
+_KERNELS: dict[type, str] = {Adam: "_fused_adam_", AdamW: "_fused_adamw_", SGD: "_fused_sgd_"}
 
 
-def fast_step(optimizer: torch.optim.Optimizer) -> Callable[[], object]:
+def fast_step(optimizer: Optimizer) -> Callable[[], object]:
     """A call that does what `optimizer.step` does, for as long as the optimiser keeps its state and rates."""
-    name = "_fused_adamw_" if isinstance(optimizer, torch.optim.AdamW) else "_fused_adam_"
-    weights = [weight for group in optimizer.param_groups for weight in group["params"]]
-    ready = all(weight.is_cpu and weight in optimizer.state for weight in weights)
-    if not (ready and isinstance(optimizer, torch.optim.Adam) and hasattr(torch, name)):
+    kernel = getattr(torch, _KERNELS.get(type(optimizer), ""), None)
+    groups = [group for group in optimizer.param_groups if group["params"]]
+    weights = [weight for group in groups for weight in group["params"]]
+    if kernel is None or not all(weight.is_cpu and optimizer.state.get(weight) for weight in weights):
         return optimizer.step
-    kernel = getattr(torch, name)
-    counts = torch.stack([optimizer.state[weight]["step"] for weight in weights])  # so that one addition serves all
-    for weight, count in zip(weights, counts, strict=True):
-        optimizer.state[weight]["step"] = count
-    calls: list[tuple] = []
-    for group in (group for group in optimizer.param_groups if group["params"]):
-        own = group["params"]
-        state = [[optimizer.state[weight][key] for weight in own] for key in ("exp_avg", "exp_avg_sq", "step")]
-        settings = {key: group[key] for key in ("lr", "weight_decay", "eps", "amsgrad", "maximize")}
-        settings["beta1"], settings["beta2"] = group["betas"]
-        calls.append((own, [weight.data for weight in own], *state, settings))
+    counts = None if isinstance(optimizer, SGD) else _share_counts([optimizer.state[weight] for weight in weights])
+    calls = [(group["params"], [w.data for w in group["params"]], *_arguments(optimizer, group)) for group in groups]
 
     def step() -> None:
         if any(weight.grad is None for weight in weights):
             optimizer.step()
             return
-        counts.add_(1)
-        for own, values, means, squares, steps, settings in calls:
-            kernel(values, [weight.grad for weight in own], means, squares, [], steps, **settings)
+        if counts is not None:
+            counts.add_(1)
+        for own, values, state, settings in calls:
+            kernel(values, [weight.grad for weight in own], *state, **settings)
 
     return step
+
+
+def _share_counts(states: list[dict[str, Tensor]]) -> Tensor:
+    """Make every weight's count of steps a view of one tensor, so that one addition serves all."""
+    counts = torch.stack([state["step"] for state in states])
+    for state, count in zip(states, counts, strict=True):
+        state["step"] = count
+    return counts
+
+
+def _arguments(optimizer: Optimizer, group: dict[str, Any]) -> tuple[list[list[Tensor]], dict[str, Any]]:
+    """What the kernel takes after the weights and their gradients."""
+
+    def state(key: str) -> list[Tensor]:
+        return [optimizer.state[weight][key] for weight in group["params"]]
+
+    settings = {key: group[key] for key in ("lr", "weight_decay", "maximize")}
+    if isinstance(optimizer, SGD):
+        settings |= {key: group[key] for key in ("momentum", "dampening", "nesterov")}
+        return [state("momentum_buffer")], settings | {"is_first_step": False}
+    settings |= {"eps": group["eps"], "amsgrad": False, "beta1": group["betas"][0], "beta2": group["betas"][1]}
+    return [state("exp_avg"), state("exp_avg_sq"), [], state("step")], settings
