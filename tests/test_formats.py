@@ -52,7 +52,7 @@ def test_a_workspace_of_format_1(stored, tmp_path):
     ("kind", "params", "same"),
     [
         *((kind, {}, True) for kind in ("shrinkage-lda", "eegnet", "auto")),
-        *((kind, {}, False) for kind in ("vareka-cnn", "vareka-rnn", "cnn-lstm", "snn")),
+        *((kind, {}, False) for kind in ("vareka-cnn", "vareka-rnn", "cnn-lstm", "snn", "oclnn")),
         ("ensemble", {"members": [{"kind": "cnn-lstm"}]}, False),
     ],
 )

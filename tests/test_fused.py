@@ -7,14 +7,19 @@ import sys
 import numpy as np
 import pytest
 import torch
+from helpers import halves, simulated, spec
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
 from p300lit.models.front import Front
-from p300lit.models.fused import compiling, front_loops
+from p300lit.models.fused import compiling
 from p300lit.models.fused.front import fused_front
-from p300lit.models.layers import SequenceLSTM
+from p300lit.models.fused.masks import draw_mask
+from p300lit.models.fused.patches import fused_patches
+from p300lit.models.layers import Dropout, Rows, SequenceLSTM
+from p300lit.models.oclnn import OCLNN
+from p300lit.training.train import train
 
 
 def assert_close(ours, exact, tolerance=1e-4):
@@ -29,14 +34,16 @@ def paper_front(n_times=1200, **changes):
     return Front(3, n_times, **shape | {"pooling": "avg", "pool_size": 8} | changes)
 
 
-def drawn_mask(front, batch, n_times):
-    """The mask that the next call will draw, as (batch, filters, times)."""
-    filters, size = front.conv.out_channels, front.pool.size
+def next_mask(dropout, *shape):
+    """The mask that the next call will draw, scaled as dropout scales it."""
     with torch.random.fork_rng():
-        seed = int(torch.randint(2**63 - 1, ()))
-    kept = front_loops.draw(seed, round(front.dropout.p * 256), filters * size * front.n_steps * batch)
-    mask = torch.tensor(kept).view(filters, size, -1, batch).permute(3, 0, 2, 1).flatten(2)
-    return nn.functional.pad(mask / (1 - front.dropout.p), (0, n_times - mask.shape[2]))
+        return torch.tensor(draw_mask(dropout, *shape)[0]) / (1 - dropout.p)
+
+
+def front_mask(front, batch, n_times):
+    """As (batch, filters, times)."""
+    mask = next_mask(front.dropout, front.conv.out_channels, front.pool.size, front.n_steps, batch)
+    return nn.functional.pad(mask.permute(3, 0, 2, 1).flatten(2), (0, n_times - front.pool.size * front.n_steps))
 
 
 def check_front(front, x, mode):
@@ -47,7 +54,7 @@ def check_front(front, x, mode):
     front.train(mode != "eval").norm.train(mode == "train")
     twin = copy.deepcopy(front).double()
     maps = twin.norm(twin.activation(nn.Conv1d.forward(twin.conv, x.double())))
-    maps = maps * drawn_mask(front, len(x), maps.shape[2]) if mode != "eval" else maps
+    maps = maps * front_mask(front, len(x), maps.shape[2]) if mode != "eval" else maps
     exact = {"avg": nn.AvgPool1d, "max": nn.MaxPool1d}[front.pool.kind](front.pool.size)(maps)
     out = fused_front(front, x)
     pull = torch.randn(out.shape)
@@ -101,6 +108,38 @@ def test_the_lstm_equals_its_plain_twin(shape, size):
     assert_close(gradients, torch.autograd.grad(exact, [wide, *twin.parameters()], pull.double()))
 
 
+@pytest.mark.parametrize("batch", [1, 3, 4, 130])
+@pytest.mark.parametrize("dropout", [0, 0.25, 0.75])
+@pytest.mark.parametrize("shape", [(64, 240, 16, 15), (3, 35, 7, 7), (1, 2, 1, 1)])
+def test_patches_read_in_place_equal_their_plain_twin(batch, dropout, shape):
+    torch.manual_seed(0)
+    network, x, index = OCLNN(*shape, dropout), torch.randn(40, *shape[:2]), torch.randint(40, [batch])
+    nn.init.normal_(network.conv[0].bias, std=0.3)
+    twin = copy.deepcopy(network.conv[0]).double()
+    exact = nn.Conv1d.forward(twin, x[index].double()).relu().mT
+    exact = exact * next_mask(network.conv[2], *exact.shape)
+    out, pull = fused_patches(network.conv, Rows(network.lay_out(x), index)), torch.randn(exact.shape)
+    assert_close([out], [exact])
+    gradients = torch.autograd.grad(out, list(network.conv.parameters()), pull)
+    assert_close(gradients, torch.autograd.grad(exact, list(twin.parameters()), pull.double()))
+
+
+@pytest.mark.parametrize(("shape", "number"), [((5, 2, 11), 0), ((5, 12), 0), ((5, 2, 12), 5), ((5, 2, 12), -1)])
+def test_rows_that_are_not_there_are_refused(shape, number):
+    with pytest.raises(ValueError, match="do not fit"):
+        OCLNN(3, 8, segments=2).logits(Rows(torch.randn(shape), torch.tensor([1, number])))
+
+
+def test_oclnn_learns_the_same_from_rows_as_from_gathered_batches(monkeypatch):
+    epochs = simulated()
+    job = (spec("oclnn", max_epochs=3, batch_size=32, dropout=0.0), epochs, *halves(epochs), 0)
+    in_place = train(*job)
+    monkeypatch.setattr(OCLNN, "reads_rows", False)
+    gathered = train(*job)
+    np.testing.assert_allclose(in_place.score(epochs.X), gathered.score(epochs.X), atol=1e-3)
+    assert in_place.curve[-1] == pytest.approx(gathered.curve[-1], abs=1e-3)
+
+
 def test_the_activations_are_good_to_float32():
     z = np.r_[0, np.geomspace(1e-12, 200, 3000), np.inf].astype(np.float32)
     np.testing.assert_allclose([compiling.expm1(-value) for value in z], np.expm1(-z.astype(float)), rtol=5e-7)
@@ -109,8 +148,9 @@ def test_the_activations_are_good_to_float32():
 
 
 def test_masks_drop_their_share_independently():
-    first, second = (front_loops.draw(seed, 77, 400_003).astype(float) for seed in (1, 2))
-    assert first.mean() == pytest.approx(1 - 77 / 256, abs=0.003)
+    torch.manual_seed(0)
+    first, second = (draw_mask(Dropout(0.3), 400_003)[0].astype(float) for _ in range(2))
+    assert first.mean() == pytest.approx(0.7, abs=0.003)
     for other in (second, *(np.roll(first, lag) for lag in (1, 8, 16, 2384))):
         assert abs(np.corrcoef(first, other)[0, 1]) < 0.008
     front, x = paper_front(), torch.randn(4, 3, 1200)

@@ -3,7 +3,7 @@
 While a network is traced for ONNX, which cannot express their views, they fall back on those parents.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,13 @@ Pooling = Literal["avg", "max"]
 Activation = Literal["elu", "relu"]
 ACTIVATIONS = {"elu": nn.ELU, "relu": nn.ReLU}
 _MOST_UNITS = 64  # with more, torch's LSTM is the faster
+
+
+class Rows(NamedTuple):
+    """The batch `source[numbers]`, not yet gathered."""
+
+    source: Tensor
+    numbers: Tensor
 
 
 def fits(what: str, size: int, length: int) -> None:

@@ -25,6 +25,7 @@ class Network(pl.LightningModule):
     """
 
     card: ClassVar[Card]
+    reads_rows: ClassVar[bool] = False  # whether `logits` also takes `layers.Rows`
 
     def __init__(self) -> None:
         super().__init__()

@@ -3,7 +3,7 @@
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.layers import Dropout, PatchConv, patches
+from p300lit.models.layers import Dropout, PatchConv, Rows, patches
 from p300lit.models.network import Network
 from p300lit.models.recipe import Card
 from p300lit.settings import Fraction
@@ -20,7 +20,9 @@ class OCLNN(Network):
         PREPROCESS,
         {"optimizer": "sgd", "lr": 0.01, "weight_decay": 5e-4, "batch_size": 128, "max_epochs": 40, "patience": None},
         space={"dropout": {"low": 0.0, "high": 0.7}, "filters": [8, 16, 32], "segments": [10, 15, 20, 30]},
+        arithmetic=1,
     )
+    reads_rows = True
 
     def __init__(
         self,
@@ -39,5 +41,9 @@ class OCLNN(Network):
     def lay_out(self, x: Tensor) -> Tensor:
         return patches(x, self.width)
 
-    def logits(self, x: Tensor) -> Tensor:
-        return self.output(self.conv(x).flatten(1))
+    def logits(self, x: Tensor | Rows) -> Tensor:
+        if isinstance(x, Tensor):
+            return self.output(self.conv(x).flatten(1))
+        from p300lit.models.fused.patches import fused_patches
+
+        return self.output(fused_patches(self.conv, x).flatten(1))

@@ -1,4 +1,4 @@
-"""What the compiled loops share. Numba's cache of them does not notice a change in this file."""
+"""What the compiled loops share. After a change here, delete `__pycache__`: Numba's cache does not notice it."""
 
 from collections.abc import Callable
 from typing import Any

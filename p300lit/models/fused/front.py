@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from p300lit.models.fused import front_loops
-from p300lit.models.layers import in_256ths
+from p300lit.models.fused.masks import draw_mask
 
 if TYPE_CHECKING:
     from p300lit.models.front import Front
@@ -39,14 +39,12 @@ def _statistics(norm: nn.Module, filters: int) -> tuple[np.ndarray, np.ndarray, 
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, front: "Front", x: Tensor, *tensors: Tensor) -> Tensor:
-        weights, pool, dropout = tuple(tensor.numpy() for tensor in tensors), front.pool, front.dropout
+        weights, pool = tuple(tensor.numpy() for tensor in tensors), front.pool
         filters, _, kernel = weights[0].shape
         dealt, lengths = front_loops.deal(x.contiguous().numpy(), pool.size, kernel)
-        dropped = in_256ths(dropout.p) if dropout.training else 0
-        seed = int(torch.randint(2**63 - 1, ())) if dropped else 0
-        passes = front_loops.draw(seed, dropped, filters * pool.size * int(lengths[-1])).reshape(filters, pool.size, -1)
+        passes, gain = draw_mask(front.dropout, filters, pool.size, int(lengths[-1]))
         norm, elu, largest = _statistics(front.norm, filters), isinstance(front.activation, nn.ELU), pool.kind == "max"
-        gain = 256 / (256 - dropped) / (1 if largest else pool.size)
+        gain /= 1 if largest else pool.size
         pooled, maps, used = front_loops.forward(dealt, lengths, passes, weights, norm, elu, largest, gain)
         ctx.weights, ctx.saved = weights, (dealt, lengths, passes, maps, used, weights[2], norm[2], elu, gain)
         return torch.from_numpy(pooled)

@@ -26,21 +26,6 @@ def deal(x: ndarray, size: int, kernel: int) -> tuple[ndarray, ndarray]:
 
 
 @compiled
-def draw(seed: int, dropped: int, count: int) -> ndarray:
-    """`count` bytes, each 0 with a chance of `dropped` in 256 and else 1. The generator is SplitMix64."""
-    words = np.empty((count + 7) // 8, uint64)
-    for i in range(len(words)):
-        z = uint64(seed) + uint64(i + 1) * uint64(0x9E3779B97F4A7C15)
-        z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
-        words[i] = z ^ (z >> uint64(31))
-    kept, least = words.view(np.uint8)[:count], np.uint8(dropped)
-    for i in range(count):
-        kept[i] = kept[i] >= least
-    return kept
-
-
-@compiled
 def _tap(dealt: ndarray, kernel: int, tap: int, place: int) -> ndarray:
     """The input that one weight of a filter meets along the row `place`."""
     step, place = divmod(place + tap % kernel, dealt.shape[1])
