@@ -126,10 +126,12 @@ def compare_sweeps(uri: str, folder: Path, count: int, max_epochs: int, orders: 
     plain = our_sweep(arrays, folder / "plain", max_epochs, "order0", pruner="none")
     splits = our_splits(arrays, folder / "plain")
     theirs = baseline_sweep(arrays, splits, plain, folder, max_epochs, uri)
+    # Ours is the shorter, so it runs both before and after, to meet more of the machine's moods.
+    again = our_sweep(arrays, folder / "again", max_epochs, "order0", pruner="none")
     pruned = our_sweep(arrays, folder / "pruned", max_epochs, "order0")
     print(f"{TRIALS} trials x {REPEATS} repeats on {count} flashes, {len(splits[0].train)} to train on.\n")
     rows = [
-        _timed("The whole sweep, s", theirs.seconds, plain.seconds),
+        _timed("The whole sweep, s", theirs.seconds, (plain.seconds + again.seconds) / 2),
         _timed("The same, with our pruning, s", theirs.seconds, pruned.seconds),
         ["Training epochs, without pruning", theirs.epochs, plain.epochs, ""],
         ["Mean validation AUC of the trials", mean(theirs.scores), mean(plain.scores), ""],
@@ -137,6 +139,7 @@ def compare_sweeps(uri: str, folder: Path, count: int, max_epochs: int, orders: 
         ["Best validation AUC, with our pruning", "", max(pruned.scores), ""],
     ]
     print_table(["", "Baseline", "p300lit", "Ratio"], rows)
+    print(f"Our two whole sweeps took {plain.seconds:.0f} and {again.seconds:.0f} s.")
     gaps = np.subtract(plain.scores, theirs.scores)
     print(f"Trial by trial, our AUC less the baseline's is {gaps.mean():+.4f}, with an SD of {gaps.std(ddof=1):.4f}.\n")
     _chase(arrays, folder, max_epochs, theirs, orders)
