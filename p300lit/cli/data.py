@@ -20,7 +20,7 @@ def inspect(
     data: dict[str, Any],
 ) -> None:
     """Say what is in recordings, and what looks wrong."""
-    from p300lit.report.inspection import fact_lines, sparklines
+    from p300lit.report.inspection import fact_lines, sparklines, subject_counts
 
     found = p300lit.inspect(paths, plot=plot, reject_uv=reject_uv, **data)
     for warning in found["warnings"]:
@@ -30,9 +30,7 @@ def inspect(
         return
     print_table(["", ""], fact_lines(found))
     print()
-    columns = ("n_target", "n_nontarget", "n_unlabelled", "n_dropped")
-    counts = [[name, *(str(own[key]) for key in columns)] for name, own in found["by_subject"].items()]
-    print_table(["Subject", "Targets", "Non-targets", "Unlabelled", "Dropped"], counts)
+    print_table(*subject_counts(found))
     print()
     print_table(*sparklines(found))
     print(f"ERP plot: {plot}" if plot else "--plot erp.png draws all channels.")

@@ -48,8 +48,8 @@ class Dataset:
 
     def __init__(self, items: Sequence[Item], data: Data, cache: Path) -> None:
         self.items, self.data, self.cache = items, data, cache
-        settings = {key: value for key, value in data.identity().items() if key not in ("path", "source")}
-        self.key = digest(READING, settings, [(item.name, item.content, item.ids) for item in items])
+        self.settings = {key: value for key, value in data.identity().items() if key not in ("path", "source")}
+        self.key = digest(READING, self.settings, [(item.name, item.content, item.ids) for item in items])
         self._told: set[str] = set()
         path = cache / f"{self.key}.survey.npz"
         with locked(cache / f"{self.key}.lock"):

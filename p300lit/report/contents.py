@@ -13,7 +13,7 @@ from p300lit.files import DamagedFile, read_bundle, safe_name
 from p300lit.protocols import POOLED
 from p300lit.report import erp_figures, prose, score_figures, sweep_figures
 from p300lit.report.drawing import palette, to_svg
-from p300lit.report.inspection import fact_lines
+from p300lit.report.inspection import fact_lines, subject_counts
 from p300lit.report.reliance import reliance
 from p300lit.report.tables import (
     Table,
@@ -109,13 +109,7 @@ class Contents:
                 ["Across splits", f"{overlap:.0%} of test epochs share samples with a training or validation epoch"]
             )
         section.show("data", "What was read.", Table(["Fact", "Value"], lines))
-        keys = ("n_target", "n_nontarget", "n_unlabelled", "n_dropped")
-        counts = [[subject, *(str(own[key]) for key in keys)] for subject, own in data["by_subject"].items()]
-        section.show(
-            "subjects",
-            "Flashes by subject.",
-            Table(["Subject", "Targets", "Non-targets", "Unlabelled", "Dropped"], counts),
-        )
+        section.show("subjects", "Flashes by subject.", Table(*subject_counts(data)))
         with suppress(DamagedFile):
             given = read_bundle(self.record.folder / "erp.npz")[1], data["channels"], data["unit"]
             caption = (

@@ -65,6 +65,12 @@ def fact_lines(found: Mapping[str, Any]) -> list[list[str]]:
     return lines + [["Note", note] for note in found["notes"]]
 
 
+def subject_counts(found: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    keys = ("n_target", "n_nontarget", "n_unlabelled", "n_dropped")
+    rows = [[subject, *(str(own[key]) for key in keys)] for subject, own in found["by_subject"].items()]
+    return ["Subject", "Targets", "Non-targets", "Unlabelled", "Dropped"], rows
+
+
 def sparklines(found: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
     """The ERPs of the channels that differ most, as lines of bars on one scale."""
     waves = np.array(list(found["erp"].values()))

@@ -95,11 +95,10 @@ def run_study(
 
 def _enter(plan: Plan, models: list[ModelPlan], description: dict[str, Any], workspace: Workspace) -> Record:
     record, dataset = Record(workspace, plan.study.name), plan.dataset
-    settings = {key: value for key, value in dataset.data.identity().items() if key not in ("path", "source")}
     files = {file["name"]: file["content"] for file in dataset.survey.files}
     facts = {
         "study": plan.study.plain(),
-        "data": description | {"key": dataset.key, "settings": settings, "files": files},
+        "data": description | {"key": dataset.key, "settings": dataset.settings, "files": files},
         "versions": versions(),
         "trials": max(model.n_trials for model in models),
         "sources": {model.name: card_of(model.entry.kind).source for model in models},
