@@ -27,6 +27,7 @@ from helpers import (
 
 import p300lit
 from p300lit.files import write_json
+from p300lit.tracking.workspace import Workspace
 
 PAUSING = {"kind": "users_models:Pausing", "params": {"max_epochs": 6, "patience": 6, "batch_size": 512}}
 PAUSED = changed(SWEEP, models={"net": PAUSING | {"search": {"lr": {"low": 0.001, "high": 0.1}}}})
@@ -60,7 +61,9 @@ def test_a_sweep_that_is_stopped_in_every_way_ends_like_one_left_alone(workspace
         wait_for(pause.waiting, process)
         process.send_signal(number)
         finish(process, code)
-        assert p300lit.status(workspace=workspace)[0]["state"] == "interrupted"
+        for other_command, state in (("another study", "interrupted"), ("s", "running")):
+            with Workspace(workspace).presence(other_command):
+                assert p300lit.status(workspace=workspace)[0]["state"] == state
         if number != signal.SIGKILL:
             assert_stores_agree(workspace, "s")
     alone = new_workspace()

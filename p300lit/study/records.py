@@ -150,7 +150,10 @@ class Record:
         for model in self.facts["models"]:
             progress = self.progress(model)
             state = progress.get("state", "waiting")
-            if state == "running" and not self.workspace.is_alive(progress["owner"]):
+            # Commands that share a study take turns to write its progress, so the last to write may have died.
+            if state == "running" and not (
+                self.workspace.is_alive(progress["owner"]) or self.workspace.in_use(self.name)
+            ):
                 state = "interrupted"
             trials = Counter(trial["state"] for trial in progress.get("trials", []))
             if state == "interrupted" and "running" in trials:

@@ -62,7 +62,7 @@ def run_study(
     else:
         items, data = open_recordings(recordings, study.data.stated())
     workspace.prepare()
-    with workspace.presence() as owner:
+    with workspace.presence(study.name) as owner:
         store, dataset = FitStore(workspace.fits, workspace.cache), Dataset(items, data, workspace.cache)
         for warning in dataset.survey.warnings:
             log.warning(warning)

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import quote
 
 from p300lit.errors import UserError
-from p300lit.files import PARTIAL, is_locked, locked, read_json, safe_name, write_json
+from p300lit.files import PARTIAL, digest, is_locked, locked, read_json, safe_name, write_json
 
 FORMAT = 1
 _PATH_COLUMNS = (
@@ -89,9 +89,9 @@ class Workspace:
         return locked(self.root / "locks" / f"{safe_name(name)}.lock")
 
     @contextmanager
-    def presence(self) -> Iterator[str]:
-        """An owner's name, which `is_alive` vouches for until the block or the process ends."""
-        owner = uuid.uuid4().hex
+    def presence(self, study: str) -> Iterator[str]:
+        """The name of one who runs the study, which `is_alive` vouches for until the block or the process ends."""
+        owner = digest(study)[:12] + uuid.uuid4().hex
         path = self.root / "locks" / f"{owner}.owner"
         try:
             with locked(path):
@@ -102,5 +102,7 @@ class Workspace:
     def is_alive(self, owner: str) -> bool:
         return is_locked(self.root / "locks" / f"{safe_name(owner)}.owner")
 
-    def in_use(self) -> bool:
-        return any(is_locked(path) for path in (self.root / "locks").glob("*.owner"))
+    def in_use(self, study: str | None = None) -> bool:
+        """Whether a command is running this study, or any."""
+        prefix = "" if study is None else digest(study)[:12]
+        return any(is_locked(path) for path in (self.root / "locks").glob(f"{prefix}*.owner"))
