@@ -19,6 +19,7 @@ import numpy as np
 from common import hardware, print_table
 
 import p300lit
+from p300lit.data.cache import Cached
 from p300lit.data.dataset import Dataset
 from p300lit.data.settings import Cut, Data, Steps
 from p300lit.data.sources import find_items
@@ -82,20 +83,25 @@ def trials(folder: Path) -> None:
 
 
 def epochs(folder: Path) -> None:
-    rows, store = [], FitStore(folder / "fits", folder)
-    for subjects in (3, 30):
-        data = Data(subjects=subjects, runs=1, flashes=900, paradigm="speller", sfreq=1000)
-        cached = Dataset(find_items(data), data, folder).cut(Cut(band=None, window=(0, 1.2), sfreq=1000))
-        ticks: list[float] = []
-        spec, every = (
-            ModelSpec.resolve("oclnn", {"max_epochs": 9}, Steps(scale="epoch")),
-            np.arange(len(cached.epochs)),
-        )
+    """The two sizes take turns, so that both meet the same moods of the machine."""
+    store, spec = FitStore(folder / "fits", folder), ModelSpec.resolve("oclnn", {"max_epochs": 6}, Steps(scale="epoch"))
+    sizes = [Data(subjects=subjects, runs=1, flashes=900, paradigm="speller", sfreq=1000) for subjects in (3, 30)]
+    cuts = [Dataset(find_items(data), data, folder).cut(Cut(band=None, window=(0, 1.2), sfreq=1000)) for data in sizes]
+
+    def measure(cached: Cached, seed: int) -> tuple[float, float]:
+        ticks, every = [], np.arange(len(cached.epochs))
         with peak_memory() as memory:
-            fit = Fit(cached.key, spec, every, every[:0], 0)
-            store.compute(fit, lambda _, ticks=ticks: bool(ticks.append(time.perf_counter())))
-        rows.append([len(every), round(cached.epochs.X.nbytes / 2**20), median(np.diff(ticks)), round(max(memory))])
+            fit = Fit(cached.key, spec, every, every[:0], seed)
+            store.compute(fit, lambda _: bool(ticks.append(time.perf_counter())))
+        return median(np.diff(ticks)), max(memory)
+
+    seconds, peaks = np.array([[measure(cached, seed) for cached in cuts] for seed in range(9)]).T
+    rows = [
+        [len(cached.epochs), round(cached.epochs.X.nbytes / 2**20), median(own), round(max(peak))]
+        for cached, own, peak in zip(cuts, seconds, peaks, strict=True)
+    ]
     print_table(["Epochs", "Data, MB", "s per training epoch", "Peak private MB"], rows)
+    print(f"Ten times the data takes {median(seconds[1] / seconds[0]):.1f} times as long.\n")
 
 
 def recordings(folder: Path) -> None:
