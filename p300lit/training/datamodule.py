@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,6 @@ from p300lit.training.sampling import balanced, class_weights
 from p300lit.training.scaler import Scaler
 
 Batch = tuple[Any, Tensor, Tensor | None, Tensor]  # x, y, weight, and the example's number
-# Each batch's x is a new tensor, or overwrites the one before (large ones then need no fresh pages), or is `Rows`.
-Gathering = Literal["new", "reused", "none"]
 _MOST_IN_MEMORY = 32 * 2**20  # bytes; larger prepared data goes to a mapped file
 
 
@@ -44,21 +42,19 @@ class Part:
     y: Tensor
     weight: Tensor | None
 
-    def batches(self, order: Tensor, size: int, gathering: Gathering) -> Iterator[Batch]:
+    def batches(self, order: Tensor, size: int, reuse: bool, in_place: bool) -> Iterator[Batch]:
         cuts = list(range(size, len(order) - 1, size))  # a last batch of one would break batch norm
         index, y, number = (t.tensor_split(cuts) for t in (self.index[order], self.y[order], order))
         weight = [None] * len(y) if self.weight is None else self.weight[order].tensor_split(cuts)
-        return zip(self._gather(index, gathering), y, weight, number, strict=True)
+        x = (Rows(self.x, some) for some in index) if in_place else self._gather(index, reuse)
+        return zip(x, y, weight, number, strict=True)
 
-    def _gather(self, batches: Sequence[Tensor], gathering: Gathering) -> Iterator[Tensor | Rows]:
+    def _gather(self, batches: Sequence[Tensor], reuse: bool) -> Iterator[Tensor]:
         rows = self.x.flatten(1)  # torch gathers the rows of a matrix twice as fast as the slices of a cube
-        buffer = rows.new_empty(max(map(len, batches)), rows.shape[1]) if gathering == "reused" else None
+        buffer = rows.new_empty(max(map(len, batches)), rows.shape[1]) if reuse else None
         for index in batches:
-            if gathering == "none":
-                yield Rows(self.x, index)
-            else:
-                x = torch.index_select(rows, 0, index, out=None if buffer is None else buffer[: len(index)])
-                yield x.view(-1, *self.x.shape[1:])
+            x = torch.index_select(rows, 0, index, out=None if buffer is None else buffer[: len(index)])
+            yield x.view(-1, *self.x.shape[1:])
 
 
 class Loader:
@@ -71,15 +67,19 @@ class Loader:
         return len(range(self.size, len(self.part.y) - 1, self.size)) + 1
 
     def __iter__(self) -> Iterator[Batch]:
-        return self.batches("new")
+        return self.batches(reuse=False)
 
-    def batches(self, gathering: Gathering) -> Iterator[Batch]:
+    def batches(self, *, reuse: bool, in_place: bool = False) -> Iterator[Batch]:
+        """With `reuse`, each batch overwrites the one before, which spares the system fresh pages for large ones.
+
+        With `in_place`, nothing is gathered, and x is `Rows`.
+        """
         order = torch.arange(len(self.part.y))
         if self.seed is not None:
             generator = torch.Generator().manual_seed(seed_from(self.seed, "order", self.epoch))
             order = torch.randperm(len(order), generator=generator)
             self.epoch += 1
-        return self.part.batches(order, self.size, gathering)
+        return self.part.batches(order, self.size, reuse, in_place)
 
 
 class EpochsDataModule(pl.LightningDataModule):

@@ -81,7 +81,7 @@ class EpochLoop(pl.LightningModule):
     def _on_device(self, loader: Loader) -> Iterator[Batch]:
         if (device := self.device).type == "cpu":
             in_place = self.network.reads_rows and not self.recipe.augments and self.recipe.precision == "float32"
-            return loader.batches("none" if in_place else "reused")
+            return loader.batches(reuse=True, in_place=in_place)
         return (self.transfer_batch_to_device(batch, device, 0) for batch in loader)
 
     def _train(self, epoch: int) -> float:
