@@ -1,6 +1,7 @@
 """The compiled layers against plain `nn` twins in double precision."""
 
 import copy
+import os
 import subprocess
 import sys
 
@@ -186,7 +187,27 @@ def test_the_gradient_of_the_input_is_there_for_saliency_maps():
     assert torch.autograd.grad(front(x).sum(), x)[0].abs().sum() > 0
 
 
-def test_scoring_one_epoch_needs_no_compiler():
-    code = "import sys, torch; from p300lit.models.cnn_lstm import CNNLSTM\n"
-    code += "CNNLSTM(3, 99).eval()(torch.ones(1, 3, 99)); assert 'p300lit.models.fused' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
+FITS = """
+import sys
+import numpy as np
+import torch
+from p300lit.data.epochs import Epochs, Geometry
+from p300lit.data.settings import Steps
+from p300lit.models.spec import ModelSpec
+from p300lit.training.train import train
+
+X, rows = np.random.default_rng(0).standard_normal((50, 3, 400), np.float32), np.arange(50)
+epochs = Epochs.from_arrays(X, rows % 2, Geometry(("Fz", "Cz", "Pz"), 400, 128, 0))
+specs = [ModelSpec.resolve(kind, {"max_epochs": 2}, Steps()) for kind in ("cnn-lstm", "oclnn")]
+specs[0].build(epochs.geometry).eval()(torch.ones(1, 3, 400))
+assert "p300lit.models.fused" not in sys.modules, "one epoch, as online, must not wait for the compiler"
+for spec in specs:
+    print(train(spec, epochs, rows, rows[:0], 0).score(X).tolist())
+"""
+
+
+def test_the_process_that_compiles_gets_the_results_of_one_that_loads_the_cache(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first = subprocess.check_output([sys.executable, "-c", FITS], env=environment)
+    assert list(tmp_path.rglob("*.nbc"))
+    assert subprocess.check_output([sys.executable, "-c", FITS], env=environment) == first

@@ -22,7 +22,16 @@ def compiled(function: Callable) -> Callable:
         return numba.njit(function, **_OPTIONS)
 
 
-@compiled
+def inlined(function: Callable) -> Callable:
+    """For a function that compiled ones call, and that becomes part of them.
+
+    A call would reach one copy of it in the process that compiles, and another, which rounds otherwise, in those that
+    load the cache.
+    """
+    return numba.njit(function, forceinline=True, **_OPTIONS)
+
+
+@inlined
 def expm1(z: float32) -> float32:
     """For z <= 0: the series at z / 32, doubled five times. Unlike the C library's, it can be vectorised."""
     u = (float32(-18) if z < -18 else z) * float32(1 / 32)
@@ -32,7 +41,7 @@ def expm1(z: float32) -> float32:
     return e
 
 
-@compiled
+@inlined
 def tanh(z: float32) -> float32:
     e = expm1(float32(-2) * abs(z))
     return (e if z < 0 else -e) / (e + float32(2))

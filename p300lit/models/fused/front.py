@@ -20,10 +20,11 @@ def fused_front(front: "Front", x: Tensor) -> Tensor:
     filters, n_chans, kernel = weight.shape
     if x.ndim != 3 or x.shape[1] != n_chans or x.shape[2] < kernel + front.pool.size - 1:
         raise ValueError(f"input of shape {tuple(x.shape)} does not fit {front.conv} and {front.pool.size} to a pool")
-    affine = (
-        (norm.weight, norm.bias) if isinstance(norm, nn.BatchNorm1d) else (torch.ones(filters), torch.zeros(filters))
-    )
-    return _Fused.apply(front, x, weight, bias, *affine).view(filters, -1, len(x)).permute(2, 0, 1)
+    if isinstance(norm, nn.BatchNorm1d):
+        pooled = _Fused.apply(front, x, weight, bias, norm.weight, norm.bias)
+    else:
+        pooled = _Fused.apply(front, x, weight, bias, torch.ones(filters), torch.zeros(filters))
+    return pooled.view(filters, -1, len(x)).permute(2, 0, 1)
 
 
 def _statistics(norm: nn.Module, filters: int) -> tuple[np.ndarray, np.ndarray, bool, float, float]:

@@ -7,7 +7,7 @@ s * size + p, and row p has `lengths[p]` values. Pooling then combines whole row
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from p300lit.models.fused.compiling import compiled, expm1
+from p300lit.models.fused.compiling import compiled, expm1, inlined
 
 
 @compiled
@@ -25,14 +25,14 @@ def deal(x: ndarray, size: int, kernel: int) -> tuple[ndarray, ndarray]:
     return dealt, lengths
 
 
-@compiled
+@inlined
 def _tap(dealt: ndarray, kernel: int, tap: int, place: int) -> ndarray:
     """The input that one weight of a filter meets along the row `place`."""
     step, place = divmod(place + tap % kernel, dealt.shape[1])
     return dealt[tap // kernel, place, step:].ravel()
 
 
-@compiled
+@inlined
 def _convolve(dealt: ndarray, lengths: ndarray, weight: ndarray, bias: float32, elu: bool, rows: ndarray) -> None:
     """Fill `rows` with the convolution, after an ELU or a ReLU."""
     kernel, w = weight.shape[1], weight.ravel()
@@ -54,7 +54,7 @@ def _convolve(dealt: ndarray, lengths: ndarray, weight: ndarray, bias: float32, 
             row[n] = (expm1(z) if elu else float32(0)) if z <= 0 else z
 
 
-@compiled
+@inlined
 def _correlate(dealt: ndarray, place: int, dz: ndarray, d_weight: ndarray) -> float32:
     """Add one row's share to a filter's gradient, and return its share of the bias's."""
     kernel, dw, total = d_weight.shape[1], d_weight.ravel(), float32(0)
@@ -74,7 +74,7 @@ def _correlate(dealt: ndarray, place: int, dz: ndarray, d_weight: ndarray) -> fl
     return total
 
 
-@compiled
+@inlined
 def _moments(rows: ndarray, lengths: ndarray, centre: float32) -> tuple[float, float]:
     """The mean of `rows - centre`, and of its square."""
     first = second = 0.0
@@ -87,7 +87,7 @@ def _moments(rows: ndarray, lengths: ndarray, centre: float32) -> tuple[float, f
     return first / lengths.sum(), second / lengths.sum()
 
 
-@compiled
+@inlined
 def _pool(rows: ndarray, scale: float32, shift: float32, largest: bool, passes: ndarray, out: ndarray) -> None:
     """Add up each window of `(rows * scale + shift) * passes`, or take its largest, which then alone passes."""
     out.fill(-np.inf if largest else 0)

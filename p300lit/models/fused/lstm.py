@@ -11,7 +11,7 @@ from numpy import float32, ndarray
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from p300lit.models.fused.compiling import compiled, tanh
+from p300lit.models.fused.compiling import compiled, inlined, tanh
 
 _HALF, _ONE = float32(0.5), float32(1)
 
@@ -45,7 +45,7 @@ class _Fused(torch.autograd.Function):
         return torch.from_numpy(d_x.transpose(2, 0, 1)), *(torch.from_numpy(part.copy()) for part in parts)
 
 
-@compiled
+@inlined
 def _quarters(gates: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The input gate, the forget gate, the candidate and the output gate."""
     flat = gates.reshape(4, -1)
