@@ -53,11 +53,11 @@ class Reached(Exception):
     pass
 
 
-def flashes(count: int, subject: int = 1) -> Arrays:
+def flashes(count: int) -> Arrays:
     """As Vařeka's: half targets, three channels, from -0.2 to 1 s at 1000 Hz, less the baseline."""
     data = Data(flashes=60, runs=-(-count // 20), sfreq=1000, channels=["Fz", "Cz", "Pz"], amplitude=8)
     X, y = [], []
-    for run in simulate(data, subject):
+    for run in simulate(data, 1):
         target = (run.events["name"] == "Target").to_numpy()
         chosen = np.union1d(np.flatnonzero(target), np.flatnonzero(~target)[::5])
         X += [run.signal[:, sample - 200 : sample + 1000] for sample in run.events["sample"].iloc[chosen]]

@@ -1,4 +1,4 @@
-"""A narrow LSTM as one operation of autograd. Each step is one small matrix product and two loops.
+"""A narrow LSTM as one operation of autograd. Each step is one small matrix product and a few loops.
 
 A step's values are (features, batch). The three sigmoid gates are computed as (1 + tanh(z / 2)) / 2.
 """
