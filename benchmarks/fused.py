@@ -24,6 +24,7 @@ PLAIN = {
     "p300lit.models.blocks.layers.can_fuse": lambda _: False,
     "p300lit.models.networks.oclnn.OCLNN.reads_rows": False,
     "p300lit.models.networks.eegnet.EEGNet.chain": lambda _: None,
+    "p300lit.models.networks.vareka_cnn.VarekaCNN.chain": lambda _: None,
 }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from itertools import takewhile
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pytorch_lightning as pl
 import torch
@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from p300lit.errors import UserError, suggest
-from p300lit.models.blocks.chain import Chain
 from p300lit.models.recipe import ModelDefaults, Recipe
+
+if TYPE_CHECKING:
+    from p300lit.models.blocks.fused.chain import Chain
 
 Stage = tuple[nn.Module, Callable[[Tensor], Tensor]]
 
@@ -81,7 +83,7 @@ class Network(pl.LightningModule):
         """The loss on laid-out input. `row` numbers the training examples."""
         return F.binary_cross_entropy_with_logits(log_odds(self.logits(x)), y, weight)
 
-    def chain(self) -> Chain | None:
+    def chain(self) -> "Chain | None":
         """A faster stand-in for `logits` and `loss` in a fit of float32 on a CPU, if the network has one."""
         return None
 

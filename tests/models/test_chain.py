@@ -1,4 +1,4 @@
-"""EEGNet's written-out gradients against autograd on its plain layers, in double precision."""
+"""Written-out gradients against autograd on the plain layers, in double precision."""
 
 import copy
 
@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from p300lit.models.network import log_odds
 from p300lit.models.networks.eegnet import EEGNet
+from p300lit.models.networks.vareka_cnn import VarekaCNN
 from p300lit.training.train import train
 
 
@@ -44,7 +45,7 @@ def check(network, batches, frozen=(), weighted=True):
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(
-    batch=st.integers(2, 19),
+    batch=st.integers(2, 35),
     n_chans=st.integers(1, 5),
     spare=st.integers(3, 30),
     filters=st.integers(1, 3),
@@ -63,6 +64,39 @@ def test_the_chain_equals_the_plain_layers(batch, n_chans, spare, frozen, weight
     n_times = shape["pool_size"] * shape["second_pool"] + spare
     batches = [torch.randn(size, n_chans, n_times) for size in (batch, batch + 1, batch)]
     check(EEGNet(n_chans, n_times, **shape), batches, tuple(frozen), weighted)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    batch=st.integers(4, 19),
+    n_times=st.integers(20, 60),
+    filters=st.integers(1, 3),
+    kernel=st.integers(1, 7),
+    activation=st.sampled_from(["elu", "relu"]),
+    pooling=st.sampled_from(["avg", "max"]),
+    pool_size=st.integers(1, 5),
+    dense=st.sampled_from([7, [], [9, 4]]),
+    frozen=st.sets(st.sampled_from(["conv", "output"]), max_size=1),
+    weighted=st.booleans(),
+)
+def test_varekas_chain_equals_the_plain_layers(batch, n_times, frozen, weighted, **shape):
+    torch.manual_seed(n_times)
+    network = VarekaCNN(3, n_times, dropout=0.3, **shape)
+    network.conv.dropout.p = 0  # the plain front end draws other masks
+    check(network, [torch.randn(size, 3, n_times) for size in (batch, batch + 1)], tuple(frozen), weighted)
+
+
+def test_long_epochs_and_a_frozen_dense_layer():
+    torch.manual_seed(0)
+    check(EEGNet(3, 1200, 1000, filters=2), [torch.randn(5, 3, 1200)])
+    check(VarekaCNN(3, 1200, dropout=0), [torch.randn(16, 3, 1200)], ("dense",))
+
+
+@pytest.mark.parametrize("pooling", ["avg", "max"])
+def test_a_nan_spoils_its_own_score_alone(pooling):
+    x = torch.randn(20, 3, 64)
+    x[17, 1, 20] = torch.nan
+    assert EEGNet(3, 64, pooling=pooling).eval().chain().log_odds(x).isnan().nonzero().tolist() == [[17]]
 
 
 @pytest.mark.parametrize("pooling", ["avg", "max"])
@@ -86,18 +120,19 @@ def test_no_result_depends_on_where_the_input_lies(shape):
 
 
 @pytest.mark.parametrize("params", [{}, {"shift": 0.05, "mixup": 0.4, "channel_dropout": 0.1, "average_weights": 0.5}])
-def test_a_fit_takes_the_chain_and_learns_what_the_plain_layers_learn(params, monkeypatch):
+@pytest.mark.parametrize(("kind", "cls"), [("eegnet", EEGNet), ("vareka-cnn", VarekaCNN)])
+def test_a_fit_takes_the_chain_and_learns_what_autograd_learns(kind, cls, params, monkeypatch):
     epochs = simulated()
-    job = (spec("eegnet", max_epochs=3, **params), epochs, *halves(epochs), 0)
+    job = (spec(kind, max_epochs=3, batch_size=40, **params), epochs, *halves(epochs), 0)
     with monkeypatch.context() as patch:
-        patch.setattr(EEGNet, "logits", None)
+        patch.setattr(cls, "logits", None)
         chained = train(*job)
-    monkeypatch.setattr(EEGNet, "chain", lambda _: None)
+    monkeypatch.setattr(cls, "chain", lambda _: None)
     plain = train(*job)
     np.testing.assert_allclose(chained.score(epochs.X), plain.score(epochs.X), atol=1e-3)
     assert chained.curve[-1] == pytest.approx(plain.curve[-1], abs=1e-3)
 
 
-def test_a_subclass_and_long_epochs_keep_the_plain_layers():
+def test_a_subclass_keeps_the_plain_layers():
     assert type("Mine", (EEGNet,), {})(3, 64).chain() is None
-    assert EEGNet(3, 1200).chain() is None
+    assert type("Mine", (VarekaCNN,), {})(3, 64).chain() is None

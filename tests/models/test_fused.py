@@ -198,7 +198,7 @@ from p300lit.training.train import train
 
 X, rows = np.random.default_rng(0).standard_normal((50, 3, 400), np.float32), np.arange(50)
 epochs = Epochs.from_arrays(X, rows % 2, Geometry(("Fz", "Cz", "Pz"), 400, 128, 0))
-specs = [ModelSpec.resolve(kind, {"max_epochs": 2}, Steps()) for kind in ("cnn-lstm", "oclnn")]
+specs = [ModelSpec.resolve(kind, {"max_epochs": 2}, Steps()) for kind in ("cnn-lstm", "oclnn", "eegnet")]
 specs[0].build(epochs.geometry).eval()(torch.ones(1, 3, 400))
 assert "p300lit.models.blocks.fused" not in sys.modules, "one epoch, as online, must not wait for the compiler"
 for spec in specs:

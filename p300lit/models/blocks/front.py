@@ -30,6 +30,7 @@ class Front(nn.Module):
         fits("kernel", kernel, n_times)
         fits("pool_size", pool_size, n_times - kernel + 1)
         self.n_steps = (n_times - kernel + 1) // pool_size
+        self.is_short = n_chans * kernel <= _MOST_TAPS
         self.conv = ShortConv(n_chans, filters, kernel)
         self.activation = ACTIVATIONS[activation]()
         self.norm = nn.BatchNorm1d(filters, eps=1e-3) if batch_norm else nn.Identity()
@@ -40,8 +41,7 @@ class Front(nn.Module):
         return self.pool(self.dropout(self.norm(self.activation(self.conv(x)))))
 
     def forward(self, x: Tensor) -> Tensor:
-        taps, row = self.conv.in_channels * self.conv.kernel_size[0], x.shape[0] * self.n_steps
-        if not can_fuse(x) or x.requires_grad or taps > _MOST_TAPS or row < _SHORTEST_ROW:
+        if not (can_fuse(x) and self.is_short) or x.requires_grad or x.shape[0] * self.n_steps < _SHORTEST_ROW:
             return self.plain(x)
         from p300lit.models.blocks.fused.front import fused_front
 

@@ -1,18 +1,18 @@
 """EEGNet."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.blocks.chain import Chain, Drop, Filters, Link, Mix, NormPool, Odds, Spatial
 from p300lit.models.blocks.layers import Dropout, Pool, Pooling, SharedFilters, fits
 from p300lit.models.network import Network, Stage
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
 
-_LONGEST_CHAIN = 400  # samples; the memory of banded matrices grows with the square
+if TYPE_CHECKING:
+    from p300lit.models.blocks.fused.chain import Chain
 
 
 class EEGNet(Network):
@@ -42,7 +42,7 @@ class EEGNet(Network):
             "pooling": ["avg", "max"],
             "lr": {"low": 1e-3, "high": 0.03, "log": True},
         },
-        arithmetic=1,
+        arithmetic=2,
     )
 
     def __init__(
@@ -82,26 +82,25 @@ class EEGNet(Network):
         layers = (self.spatial, *self.temporal, *self.separable)
         return [*((layer, layer) for layer in layers), (self.output, lambda x: self.output(x.flatten(1)))]
 
-    def chain(self) -> Chain | None:
+    def chain(self) -> "Chain | None":
+        if type(self) is not EEGNet:  # a subclass may compute something else
+            return None
+        from p300lit.models.blocks.fused.chain import Chain, Columns, Dense, Drop, Filters, Link, Mix, NormPool
+
         first: list[Any] = list(self.temporal)
         second: list[Any] = list(self.separable)
-        if type(self) is not EEGNet or first[0].n_times > _LONGEST_CHAIN:  # a subclass may compute something else
-            return None
-        if not (self._skipped or self.spatial.weight.requires_grad):  # autograd spares a frozen front its gradients
-            return None
-        maps = self.spatial.out_features
         links: dict[nn.Module, Link] = {  # by the stage at which each begins
-            self.spatial: Spatial(self.spatial.weight),
-            first[0]: Filters(first[0], maps),
+            self.spatial: Mix(self.spatial.weight),
+            first[0]: Filters(first[0]),
             first[1]: NormPool(first[1], first[3]),
             first[4]: Drop(first[4]),
-            second[0]: Filters(second[0], maps),
+            second[0]: Filters(second[0]),
             second[1]: Mix(second[1].weight),
             second[2]: NormPool(second[2], second[4]),
             second[5]: Drop(second[5]),
-            self.output: Odds(self.output.weight, self.output.bias),
+            self.output: Dense(self.output),
         }
-        return Chain([links[layer] for layer, _ in self.stages()[self._skipped :] if layer in links])
+        return Chain([Columns(), *(links[layer] for layer, _ in self.stages()[self._skipped :] if layer in links)])
 
     def constrain(self) -> None:
         if self.max_norm and self.spatial.weight.requires_grad:

@@ -1,4 +1,4 @@
-"""What the compiled loops share. After a change here, delete `__pycache__`: Numba's cache does not notice it."""
+"""What the compiled loops share. After a change here or in `lanes`, delete `__pycache__`: Numba does not notice."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,13 +32,19 @@ def inlined(function: Callable) -> Callable:
 
 
 @inlined
-def expm1(z: float32) -> float32:
-    """For z <= 0: the series at z / 32, doubled five times. Unlike the C library's, it can be vectorised."""
-    u = (float32(-18) if z < -18 else z) * float32(1 / 32)
+def expm1_series(z: Any) -> Any:
+    """For numbers or lanes from -18 to 0: the series at z / 32, doubled five times."""
+    u = z * float32(1 / 32)
     e = u + u * u * (float32(1 / 2) + u * (float32(1 / 6) + u * (float32(1 / 24) + u * float32(1 / 120))))
     for _ in range(5):
         e *= e + float32(2)
     return e
+
+
+@inlined
+def expm1(z: float32) -> float32:
+    """For z <= 0. Unlike the C library's, it can be vectorised."""
+    return expm1_series(float32(-18) if z < -18 else z)
 
 
 @inlined

@@ -25,9 +25,7 @@ class Front(Protocol):
 def fused_front(front: Front, x: Tensor) -> Tensor:
     """What `front.plain(x)` gives, but for rounding and the draw of the dropout mask."""
     weight, bias, norm = front.conv.weight, front.conv.bias, front.norm
-    filters, n_chans, kernel = weight.shape
-    if x.ndim != 3 or x.shape[1] != n_chans or x.shape[2] < kernel + front.pool.size - 1:
-        raise ValueError(f"input of shape {tuple(x.shape)} does not fit {front.conv} and {front.pool.size} to a pool")
+    filters = len(weight)
     if isinstance(norm, nn.BatchNorm1d):
         pooled = _Fused.apply(front, x, weight, bias, norm.weight, norm.bias)
     else:
@@ -35,27 +33,41 @@ def fused_front(front: Front, x: Tensor) -> Tensor:
     return pooled.view(filters, -1, len(x)).permute(2, 0, 1)
 
 
-def _statistics(norm: nn.Module, filters: int) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
-    """The running mean and variance, whether this batch updates them, its share in them, and epsilon."""
-    if not isinstance(norm, nn.BatchNorm1d):
-        return np.zeros(filters, np.float32), np.ones(filters, np.float32), False, 0.0, 0.0
-    mean, variance, batches = norm.running_mean, norm.running_var, norm.num_batches_tracked
-    assert mean is not None and variance is not None and batches is not None and norm.momentum is not None
-    batches.numpy()[()] += norm.training
-    return mean.numpy(), variance.numpy(), norm.training, norm.momentum, norm.eps
+class Statistics:
+    """The running statistics of a batch norm, as arrays. Any other layer has those that change nothing."""
+
+    def __init__(self, norm: Any, maps: int) -> None:
+        self.norm = norm if isinstance(norm, nn.BatchNorm1d) else None
+        own = list(norm.buffers()) or [torch.zeros(maps), torch.ones(maps), torch.tensor(0)]
+        self.mean, self.variance, self.batches = (statistic.numpy() for statistic in own)
+
+    def for_batch(self) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
+        """The mean and the variance, whether this batch updates them, its share in them, and epsilon."""
+        if (norm := self.norm) is None:
+            return self.mean, self.variance, False, 0.0, 0.0
+        self.batches[()] += norm.training
+        return self.mean, self.variance, norm.training, norm.momentum or 0.0, norm.eps
+
+
+def run_front(front: Front, x: np.ndarray, weights: tuple, known: Statistics) -> tuple[np.ndarray, tuple]:
+    """The pooled maps as (filters, steps * batch), and what `front_loops.backward` needs."""
+    (filters, n_chans, kernel), pool = weights[0].shape, front.pool
+    if x.ndim != 3 or x.shape[1] != n_chans or x.shape[2] < kernel + pool.size - 1:
+        raise ValueError(f"input of shape {x.shape} does not fit {front.conv} and {pool.size} to a pool")
+    dealt, lengths = front_loops.deal(x, pool.size, kernel)
+    passes, gain = draw_mask(front.dropout, filters, pool.size, int(lengths[-1]))
+    norm, elu, largest = known.for_batch(), isinstance(front.activation, nn.ELU), pool.kind == "max"
+    gain /= 1 if largest else pool.size
+    pooled, maps, used = front_loops.forward(dealt, lengths, passes, weights, norm, elu, largest, gain)
+    return pooled, (dealt, lengths, passes, maps, used, weights[2], norm[2], elu, gain)
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, front: Front, x: Tensor, *tensors: Tensor) -> Tensor:
-        weights, pool = tuple(tensor.numpy() for tensor in tensors), front.pool
-        filters, _, kernel = weights[0].shape
-        dealt, lengths = front_loops.deal(x.contiguous().numpy(), pool.size, kernel)
-        passes, gain = draw_mask(front.dropout, filters, pool.size, int(lengths[-1]))
-        norm, elu, largest = _statistics(front.norm, filters), isinstance(front.activation, nn.ELU), pool.kind == "max"
-        gain /= 1 if largest else pool.size
-        pooled, maps, used = front_loops.forward(dealt, lengths, passes, weights, norm, elu, largest, gain)
-        ctx.weights, ctx.saved = weights, (dealt, lengths, passes, maps, used, weights[2], norm[2], elu, gain)
+        ctx.weights = tuple(tensor.numpy() for tensor in tensors)
+        known = Statistics(front.norm, len(tensors[0]))
+        pooled, ctx.saved = run_front(front, x.contiguous().numpy(), ctx.weights, known)
         return torch.from_numpy(pooled)
 
     @staticmethod
