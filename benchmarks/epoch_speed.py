@@ -18,7 +18,7 @@ from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.readers.competition import CHANNELS
 from p300lit.data.settings import Steps
 from p300lit.models.spec import ModelSpec
-from p300lit.training.state import Hooks
+from p300lit.training.hooks import Hooks
 from p300lit.training.train import train
 
 ROUNDS = 5

@@ -3,7 +3,6 @@
 import copy
 import gc
 import os
-import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -75,9 +74,7 @@ def data():
     if not folder:
         pytest.skip("P300LIT_DATA does not name the folder of real recordings")
     with pytest.MonkeyPatch.context() as patch:
-        read_once = _remembering(Path(folder))
-        for module in ("survey", "plausibility"):
-            patch.setattr(f"p300lit.data.description.{module}.read_uniform", read_once)
+        patch.setattr("p300lit.data.uniform.remembering.read_uniform", _remembering(Path(folder)))
         yield Path(folder)
 
 
@@ -87,10 +84,10 @@ def _remembering(folder):
 
     recent = {}
 
-    def read_once(item, settings, like=None):
+    def read_once(item, settings):
         altered = item.load.__module__.startswith("test_")  # a test plants a fault as the file is read
-        if altered or like is not None or item.member or not Path(item.origin).resolve().is_relative_to(folder):
-            return read_uniform(item, settings, like)
+        if altered or item.member or not Path(item.origin).resolve().is_relative_to(folder):
+            return read_uniform(item, settings)
         key = repr((item.origin, item.name, item.content, item.ids, item.overrule, settings))
         recent[key] = recent.pop(key, None) or list(read_uniform(item, settings))
         if len(recent) > 50:
@@ -101,22 +98,8 @@ def _remembering(folder):
 
 
 @pytest.fixture(scope="session")
-def new_workspace(tmp_path_factory, common_folder):
-    """Makes workspaces with copies of empty stores, whose schemas take seconds to create."""
-    from p300lit.tracking.experiments import tracking_uri
-    from p300lit.tracking.trials import storage_url
-    from p300lit.tracking.workspace import Workspace
-
-    empty = Workspace(common_folder / "empty")
-    tracking_uri(empty, None), storage_url(empty, None)
-
-    def make():
-        folder = tmp_path_factory.mktemp("workspace")
-        for name in ("mlflow.db", "optuna.db"):
-            shutil.copy(empty.root / name, folder)
-        return folder
-
-    return make
+def new_workspace(tmp_path_factory):
+    return lambda: tmp_path_factory.mktemp("workspace")
 
 
 @pytest.fixture

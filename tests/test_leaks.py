@@ -8,7 +8,7 @@ import p300lit
 from p300lit.files import read_bundle
 from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
-from p300lit.training import fits
+from p300lit.training import train as training
 
 SEARCHED = {
     "kind": "eegnet",
@@ -48,13 +48,13 @@ def test_scrambled_test_labels_change_nothing_but_the_score(new_workspace):
 @pytest.fixture
 def learnt(monkeypatch):
     """For every fit: its model, and the events that it was given to learn from."""
-    seen, train = [], fits.train
+    seen, train = [], training.train
 
     def spy(spec, epochs, rows, val, *args, **options):
         seen.append((spec, epochs.events.iloc[np.r_[rows, val]], options["start"]))
         return train(spec, epochs, rows, val, *args, **options)
 
-    monkeypatch.setattr(fits, "train", spy)
+    monkeypatch.setattr(training, "train", spy)
     return seen
 
 

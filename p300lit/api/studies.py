@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -92,12 +94,16 @@ def run(
     progress = progress or (lambda *_: None)
     plain = recordings is None and not any((storage, tracking_uri, scheduler, register, rebuild))
     unchanged = Unchanged(loaded.study, place, [report, device], possible=plain and (workers is None or workers > 0))
-    if unchanged.holds():
-        for row in unchanged.stored.status():
-            progress(row["model"], row["total"] or 0, row["total"] or 0)
-        return [dict(row) for row in unchanged.stored.rows()]
+    with ExitStack() as stack:
+        start_workers = cache(lambda: stack.enter_context(spares(1 if scheduler else workers)))
+        if not unchanged.may_hold:  # then they need not wait for the recordings to be hashed
+            start_workers()
+        if unchanged.holds():
+            for row in unchanged.stored.status():
+                progress(row["model"], row["total"] or 0, row["total"] or 0)
+            return [dict(row) for row in unchanged.stored.rows()]
+        start_workers()
 
-    with spares(1 if scheduler else workers):
         from p300lit.engine.runner import Backends, run_study
         from p300lit.models.devices import training_on
         from p300lit.report.overview import check_model_name, present, register_winners

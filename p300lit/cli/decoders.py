@@ -35,6 +35,7 @@ def train(
     data: dict[str, Any],
 ) -> None:
     """Make a decoder from recordings, or from a study's winner."""
+    from p300lit.models import is_classical
     from p300lit.training.launch import spares
 
     if bool(paths) == bool(study):
@@ -47,7 +48,7 @@ def train(
         decoder = p300lit.winner(study, model=model, subject=subject, workspace=workspace, trust=trust)
     else:
         how: dict[str, Any] = {"seed": seed, "device": device, "workers": workers, "unlabelled": unlabelled}
-        with spares(workers):
+        with spares(1 if model and is_classical(model) else workers):
             decoder = p300lit.train(paths, model=model, pretrain=pretrain, trust=trust, **how, **data)
     decoder.save(out)
 

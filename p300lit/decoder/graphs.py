@@ -13,7 +13,7 @@ from p300lit.models.classical.esvm import EnsembleSVM
 from p300lit.models.classical.prior_lda import PriorLDA
 from p300lit.models.classical.svm import SVM
 from p300lit.models.classical.xdawn_ts import XdawnTangentSpace
-from p300lit.models.estimator import Linear
+from p300lit.models.estimator import Estimator, Linear
 from p300lit.models.network import Network
 from p300lit.training.trained import Trained, TrainedEnsemble
 
@@ -42,8 +42,8 @@ class _Scores(nn.Module):
             self.core = WeightedSum(core.members, core.coef.tolist(), core.intercept)
         elif isinstance(core, Network):
             self.core = core
-        elif formula := _FORMULAS.get(type(core).decision_function):  # a subclass may score in its own way
-            self.core = partial(formula, core)
+        elif isinstance(core, Estimator) and (formula := _FORMULAS.get(type(core).decision_function)):
+            self.core = partial(formula, core)  # found by the method, since a subclass may score in its own way
         else:
             raise UserError(
                 f"'{model.spec.kind}' cannot be exported: it scores with Python code of its own, and not with torch. "

@@ -28,9 +28,9 @@ from p300lit.errors import UserError, listing
 from p300lit.models import LABEL_FREE, NO_DECODER
 from p300lit.models.devices import training_on
 from p300lit.models.spec import ModelSpec, can_transfer, defaults_of
+from p300lit.protocols.splits import pretraining_split
 from p300lit.scoring.metrics import auc, chance_spread
 from p300lit.settings import as_list, under, validate
-from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.process import default_workers
 from p300lit.training.train import train_alone
 from p300lit.training.trained import Trained
@@ -245,7 +245,7 @@ def _pretrain(
 ) -> tuple[Trained, list[list[str]]]:
     """The pretrained model, and what it has seen."""
     events = _source_events(others, own, settings)
-    rows, val = EpochsDataModule.pretraining_rows(events, None, None, seed)
+    rows, val = pretraining_split(events, None, None, seed)
     log.info(f"Pretraining on {len(rows) + len(val):,} flashes of {listing(events['subject'].iloc[rows].unique())}.")
     for warning in others.survey.warnings:
         log.warning(warning)

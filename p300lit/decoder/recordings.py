@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from p300lit.data.epoching.epochs import DROP_REASONS, Epochs, with_idle
 from p300lit.data.readers.sources import open_recordings
 from p300lit.data.settings import USUAL_IDLE
 from p300lit.data.uniform.labels import AS_ITEMS
-from p300lit.data.uniform.recording import UniformRecording
+from p300lit.data.uniform.recording import UniformRecording, read_uniform
 from p300lit.decoder.adaptation import far_channels, thinned
 from p300lit.decoder.following import Follower, known_statistics
 from p300lit.decoder.member import Member, channels_of
@@ -45,7 +46,7 @@ class NewRecordings:
         followers = [Follower(member.model, member.statistics) for member in self.members] if self.adapt else []
         items, data = open_recordings(self.given, self.options)
         like = self.origin.reading | {"needed": self.origin.interpolated_from or channels_of(self.members)}
-        for number, recording in enumerate(chosen_recordings(items, data, like)):
+        for number, recording in enumerate(chosen_recordings(items, data, partial(read_uniform, like=like))):
             yield self._score(recording, number, followers), recording
 
     def text(

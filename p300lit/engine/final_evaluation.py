@@ -142,8 +142,8 @@ def pretraining_gain(model: ModelPlan, candidate: Candidate, tested: EvaluatedSp
 
 
 def pretrained_decoder(model: ModelPlan, fit: Fit, estimate: Metrics) -> Decoder:
-    """The decoder of a pretraining fit, for recordings like the study's own."""
-    (dataset, events), store, trained = model.sources, model.plan.store, model.plan.store.trained(fit)
+    """The decoder of a pretraining fit, for recordings like the study's own. It serves only to be stored."""
+    (dataset, events), store, trained = model.sources, model.plan.store, model.plan.store.trained(fit, build=False)
     seen = dataset.identify(np.r_[fit.train, fit.val])
     origin = replace(Origin.of(model.plan.dataset, fit.train[:0], trained.geometry.channels, seen), estimate=estimate)
     origin.statistics, outcome = [_statistics(model, fit, trained)], store.outcome(fit.key)
@@ -152,9 +152,10 @@ def pretrained_decoder(model: ModelPlan, fit: Fit, estimate: Metrics) -> Decoder
 
 
 def make_decoder(model: ModelPlan, tested: EvaluatedSplit, pretrained: Decoder | None = None) -> Decoder:
-    """The decoder that met the test set, with probabilities calibrated on the validation scores."""
+    """The decoder that met the test set, with probabilities calibrated on the validation scores, to be stored."""
     plan, fit = model.plan, tested.fit
-    members = [(plan.store.trained(own), open_epochs(plan.store.cache, own.data).epoching) for own in tested.finals]
+    store = plan.store
+    members = [(store.trained(own, build=False), open_epochs(store.cache, own.data).epoching) for own in tested.finals]
     sources = [pretrained_decoder(model, own.start, {}) for own in tested.finals if isinstance(own.start, Fit)]
     sources += [pretrained] if pretrained else []
     calibration = sources[0].calibration if sources else Calibration()

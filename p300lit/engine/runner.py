@@ -22,7 +22,7 @@ from p300lit.engine.progress import OnProgress
 from p300lit.engine.stages import ModelStages
 from p300lit.errors import UserError, listing
 from p300lit.files import write_bundle
-from p300lit.models import is_users
+from p300lit.models import is_users, model_class
 from p300lit.models.custom.code import edited_files, naming
 from p300lit.models.spec import defaults_of
 from p300lit.protocols.splits import grouping
@@ -184,6 +184,9 @@ def _pool(store: FitStore, backends: Backends, models: list[ModelPlan]) -> Pool:
             f"{listing(edited)} changed after Python loaded it, so this run uses the code from before the edit. "
             "Restart Python, or reload the module, to use the new code."
         )
+    for spec in (one.spec for model in models if model.entry.adapt for one in model.variants):
+        for own in spec.members or [spec]:
+            model_class(own.kind)  # it is run here, and other threads must not meet a half-loaded torch
     if backends.scheduler:
         return DaskPool(store, backends.scheduler, backends.workers)
     if backends.workers is not None and backends.workers < 1:

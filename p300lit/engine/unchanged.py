@@ -8,11 +8,10 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from p300lit.data.combining import all_items
-from p300lit.data.description.summary import summary_lines
 from p300lit.errors import UserError
 from p300lit.files import digest, read_json, write_json
 from p300lit.results.stored_study import StoredStudy
@@ -34,12 +33,22 @@ class Unchanged:
     """`options` is whatever else the command was given. Servers and users' classes are never taken as unchanged."""
 
     def __init__(self, study: Study, workspace: Workspace, options: Any, *, possible: bool) -> None:
-        self.stored, self.inputs = StoredStudy(workspace, study.name), None
+        self.stored, self.study, self.options = StoredStudy(workspace, study.name), study, options
         words = [*_strings(study.stated()["models"]), study.sweep.sampler]
         servers = any(os.environ.get(name) for name in ("OPTUNA_STORAGE", "MLFLOW_TRACKING_URI"))
-        if possible and not servers and not study.sweep.timeout and not any(_is_class(word) for word in words):
-            with suppress(UserError):  # the run itself reports it, with its place in the file
-                self.inputs = _inputs(study, options)
+        self.possible = possible and not (servers or study.sweep.timeout or any(_is_class(word) for word in words))
+
+    @property
+    def may_hold(self) -> bool:
+        """Answered without looking at the recordings."""
+        return self.possible and (self.stored.folder / _FILE).exists()
+
+    @cached_property
+    def inputs(self) -> str | None:
+        """As they are when first asked for, which must be before the run."""
+        with suppress(UserError):  # the run itself reports it, with its place in the file
+            return _inputs(self.study, self.options) if self.possible else None
+        return None
 
     def _fingerprint(self) -> str | None:
         workspace, folder = self.stored.workspace, self.stored.folder
@@ -53,6 +62,8 @@ class Unchanged:
         """If so, it repeats what a run says of the data."""
         if not (self.inputs and (left := read_json(self.stored.folder / _FILE)) and left == self._fingerprint()):
             return False
+        from p300lit.data.description.summary import summary_lines
+
         for line in summary_lines(self.stored.facts["data"]):
             log.info(line)
         for warning in self.stored.facts["data"]["warnings"]:
@@ -86,6 +97,8 @@ def _stamps(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
 
 def _inputs(study: Study, options: Any) -> str:
     """The study, its recordings, any other file that it names, and the program."""
+    from p300lit.data.combining import all_items
+
     transfers = [entry.transfer for entry in study.models.values() if isinstance(entry.transfer, Transfer)]
     sets = [study.data, *(transfer.data for transfer in transfers if transfer.data)]
     level, logger = logging.getLogger("p300lit.data").level, logging.getLogger("p300lit.data")

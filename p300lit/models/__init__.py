@@ -1,10 +1,12 @@
 """The registry of models. Their modules load on demand, since they import torch."""
 
 import importlib
+import sys
 from typing import Any
 
 from p300lit.errors import UserError, suggest
 from p300lit.models.custom.importing import import_users
+from p300lit.models.outline import outline
 
 MODELS = {
     "auto": ("ensemble:Auto", "Our best general recipe; uses other subjects when there are any"),
@@ -53,6 +55,22 @@ def is_users(kind: str) -> bool:
 def check_kind(kind: str) -> None:
     if kind not in MODELS and not is_users(kind):
         raise UserError(f"unknown model '{kind}'. {suggest(kind, MODELS)}")
+
+
+def is_our_network(kind: str) -> bool:
+    return kind in MODELS and MODELS[kind][0].startswith("networks.")
+
+
+def is_classical(kind: str) -> bool:
+    return kind in MODELS and MODELS[kind][0].startswith("classical.")
+
+
+def declared_class(kind: str) -> Any:
+    """The model's class, as far as its defaults and its constructor's signature go."""
+    if not is_our_network(kind) or f"{__name__}.network" in sys.modules:
+        return model_class(kind)
+    module, _, name = MODELS[kind][0].partition(":")
+    return getattr(outline(f"{__name__}.{module}"), name)
 
 
 def model_class(kind: str) -> Any:

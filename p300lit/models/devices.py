@@ -1,8 +1,12 @@
 """Where networks train. It is settled with a model's other parameters, since rounding and randomness depend on it."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Literal, get_args
 
 from p300lit.errors import RetryableError, UserError, listing, suggest
@@ -12,7 +16,32 @@ GPUS = ("cuda", "mps")
 _settings: list[tuple[str | None, Collection[str] | None]] = []  # not for each thread, since a study has several
 
 
+@cache
+def _has_driver() -> bool:
+    """NVIDIA's or AMD's. Of other systems than Linux, only torch can tell."""
+    if sys.platform != "linux" or Path("/dev/kfd").exists() or Path("/dev/dxg").exists():
+        return True
+    with suppress(OSError):
+        return bool(ctypes.CDLL("libcuda.so.1"))
+    return False
+
+
+def _torch_knows_better() -> bool:
+    return "torch" in sys.modules or _has_driver()
+
+
+def gpu_count() -> int:
+    """Of CUDA devices."""
+    if not _torch_knows_better():
+        return 0
+    import torch
+
+    return torch.cuda.device_count()
+
+
 def local_devices() -> list[str]:
+    if not _torch_knows_better():
+        return ["cpu"]
     import torch
 
     return ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()

@@ -13,7 +13,7 @@ from pydantic import create_model
 from p300lit.data.epoching.epochs import Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
-from p300lit.models import LABEL_FREE, NO_DECODER, is_users, model_class
+from p300lit.models import LABEL_FREE, NO_DECODER, declared_class, is_our_network, is_users, model_class
 from p300lit.models.custom.code import name_of, running
 from p300lit.models.devices import GPUS, settle_device
 from p300lit.models.ensemble import Ensemble, Member
@@ -29,16 +29,18 @@ _CONTEXT = ("n_chans", "n_times", "n_outputs", "sfreq", "tmin", "channels", "ran
 
 
 def is_network(kind: str) -> bool:
+    if not is_users(kind):
+        return is_our_network(kind)
     cls = model_class(kind)  # a network's module loads torch, so without torch it is none
     return "torch" in sys.modules and issubclass(cls, sys.modules["torch"].nn.Module)
 
 
 def is_ensemble(kind: str) -> bool:
-    return issubclass(model_class(kind), Ensemble)
+    return issubclass(declared_class(kind), Ensemble)
 
 
 def can_transfer(kind: str) -> bool:
-    return is_network(kind) or is_ensemble(kind) or getattr(model_class(kind), "transfers", False)
+    return is_network(kind) or is_ensemble(kind) or getattr(declared_class(kind), "transfers", False)
 
 
 def _is_ours(cls: type) -> bool:
@@ -46,7 +48,7 @@ def _is_ours(cls: type) -> bool:
 
 
 def defaults_of(kind: str, *, first_release: bool = False) -> ModelDefaults:
-    cls = model_class(kind)
+    cls = declared_class(kind)
     if _is_ours(cls):
         return cls.defaults.as_first_released() if first_release else cls.defaults
     from p300lit.models.custom.wrappers import ForeignEstimator, ForeignNetwork
@@ -69,7 +71,7 @@ def schema_of(kind: str) -> type[Settings]:
 @lru_cache(maxsize=256)
 def _schema(kind: str, code: str) -> type[Settings]:
     """`code` keeps a class that has changed from being served from memory."""
-    cls = model_class(kind)
+    cls = declared_class(kind)
     base = Recipe if is_network(kind) else Balancing
     defaults = vars(cls()) if issubclass(cls, Ensemble) else {}
     fields: dict[str, Any] = {}
@@ -105,13 +107,13 @@ class ModelSpec:
         tuning = {} if finetune is None else defaults.finetune
         checked = validate(schema, {**defaults.training, **tuning, **given, **(finetune or {})})
         # The defaults of a user's class can be any object, so they stay with the class.
-        skipped = set() if _is_ours(model_class(kind)) else set(schema.model_fields) - checked.model_fields_set
+        skipped = set() if _is_ours(declared_class(kind)) else set(schema.model_fields) - checked.model_fields_set
         params = checked.model_dump(mode="json", exclude=skipped - (set(Recipe.model_fields) - {"device"}))
         if isinstance(checked, Recipe):
             with under("device"):
                 device = settle_device(checked.device)
             # The CPU goes unnamed, as in the first release, unless it is stated for an argument of the user's class.
-            is_argument = params.pop("device", None) == "cpu" and "device" in _arguments(model_class(kind))
+            is_argument = params.pop("device", None) == "cpu" and "device" in _arguments(declared_class(kind))
             params |= {"device": device} if device in GPUS or is_argument else {}
         # Left out, they keep the names of fits that were stored before the parameter existed.
         params = {key: value for key, value in params.items() if (key, value) not in defaults.added.items()}

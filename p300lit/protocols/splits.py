@@ -1,6 +1,6 @@
 """The protocols: which flashes train, validate and test."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -177,8 +177,16 @@ class _Splitter:
                 )
 
 
-def source_split(events: pd.DataFrame, rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Training and validation rows for pretraining: the last 15% of each source subject validates."""
+def pretraining_split(
+    events: pd.DataFrame, target: str | None, sources: Sequence[str] | None, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Training and validation rows of the sources (by default all) but the target. The last 15% of each validate."""
+    usable = events[(events["dropped"] == "") & (events["label"] >= 0)]
+    present = list(usable["subject"].unique())
+    names = set(match_names(sources, present, "subject") if sources else present) - {target}
+    if not names:
+        raise UserError(f"there is no subject but {target} to pretrain on.")
+    rows = usable.index[usable["subject"].isin(names)].to_numpy()
     subject, groups = events["subject"].to_numpy(), Groups(events, "epoch")
     each = [rows[subject[rows] == name] for name in pd.unique(subject[rows])]
     val = np.concatenate([groups.last(own, 0.15) for own in each])

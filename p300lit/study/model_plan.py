@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,8 @@ from p300lit.data.uniform.interpolation import coverage, lacking
 from p300lit.errors import UserError, listing
 from p300lit.files import digest, seed_from, write_bundle
 from p300lit.models import LABEL_FREE
-from p300lit.models.network import Network
 from p300lit.models.spec import defaults_of, is_network, schema_of
-from p300lit.protocols.splits import Split
+from p300lit.protocols.splits import Split, pretraining_split
 from p300lit.scoring.evaluation import evaluate
 from p300lit.scoring.language import Language
 from p300lit.scoring.metrics import FLASH_METRICS
@@ -32,8 +31,10 @@ from p300lit.study.plan import Plan
 from p300lit.study.pretraining import OtherData
 from p300lit.study.space import KIND, Dimension, Space
 from p300lit.study.units import Unit, make_units, thinned
-from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.fits import Fit
+
+if TYPE_CHECKING:
+    from p300lit.models.network import Network
 
 log = logging.getLogger(__name__)
 _NOT_OF_TRIALS = ("trials", "timeout", "share", "keep", "confirm", "start_with")  # a search goes on when these change
@@ -237,7 +238,7 @@ class ModelPlan:
                 if not networks:
                     raise UserError("only networks have blocks to freeze.")
                 for spec in networks:
-                    cast(Network, spec.build(cached.epochs.geometry)).freeze_blocks(transfer.freeze)
+                    cast("Network", spec.build(cached.epochs.geometry)).freeze_blocks(transfer.freeze)
 
     def epochs(self, candidate: Candidate) -> Cached:
         file, dataset = candidate.pretrained, self.plan.dataset
@@ -291,7 +292,7 @@ class ModelPlan:
         )
         if self.other:
             if (key := digest(named)) not in self._sources:
-                self._sources[key] = EpochsDataModule.pretraining_rows(self.other.events, None, named, seed)
+                self._sources[key] = pretraining_split(self.other.events, None, named, seed)
             return Fit(self.other.like(self.epochs(candidate)).key, candidate.pretraining, *self._sources[key], seed)
         if key not in self._sources:
             # A search on `tune_on` subjects must not learn from the subjects that will be tested.
@@ -299,5 +300,5 @@ class ModelPlan:
             if tuning and self.shares:  # the search also chooses for the sources, so it must not learn from their tests
                 tested = np.concatenate([other.test for other in self.plan.splits if other.fold == split.fold])
                 events = events.assign(dropped=events["dropped"].mask(events.index.isin(tested), "tested"))
-            self._sources[key] = EpochsDataModule.pretraining_rows(events, split.subject, named, seed)
+            self._sources[key] = pretraining_split(events, split.subject, named, seed)
         return Fit(self.epochs(candidate).key, candidate.pretraining, *self._sources[key], seed)

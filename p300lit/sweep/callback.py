@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from p300lit.sweep.storage import curve_series
 from p300lit.tracking.runs import Experiment, RunRef
-from p300lit.training.state import Curve
+from p300lit.training.hooks import Curve
 
 _INTERVAL = 2.0  # seconds between writes of a growing curve
 

@@ -16,7 +16,7 @@ from p300lit.study.model_plan import ModelPlan
 from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.split_metrics import SplitMetrics
 from p300lit.training.fits import Fit, FitFailed
-from p300lit.training.state import Stopped
+from p300lit.training.hooks import Stopped
 from p300lit.workers.pool import Worker
 
 # Computes a pretraining fit, and returns the id of its MLflow run.

@@ -13,7 +13,7 @@ from optuna.trial import TrialState, create_trial
 
 from p300lit.study.schema import Sweep
 from p300lit.sweep.trial import Trial
-from p300lit.training.state import Curve
+from p300lit.training.hooks import Curve
 
 _RULES = {"auto": ("outlook", "halving"), "eager": ("median", "wilcoxon")}
 _FEWEST = 4  # trials to compare with

@@ -19,7 +19,7 @@ from p300lit.tracking.outages import patiently
 from p300lit.tracking.runs import STATUS, RunRef, Series
 from p300lit.tracking.stores import Stores
 from p300lit.tracking.trials import STORE, claim_search
-from p300lit.training.state import Curve
+from p300lit.training.hooks import Curve
 
 T = TypeVar("T")
 

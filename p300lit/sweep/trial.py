@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from optuna.trial import FrozenTrial, TrialState
 
-from p300lit.training.state import Curve
+from p300lit.training.hooks import Curve
 
 ATTRIBUTE = "p300lit"
 OPTUNA_STATE = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED}

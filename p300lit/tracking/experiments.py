@@ -6,7 +6,7 @@ from p300lit.tracking.quiet import quietly
 from collections.abc import Iterator
 from pathlib import Path
 
-from mlflow import MlflowClient
+from mlflow import MlflowClient, __version__
 from mlflow.entities import Experiment, Run, ViewType
 from mlflow.exceptions import MlflowException
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
@@ -14,7 +14,7 @@ from mlflow.tracking._tracking_service import utils
 
 from p300lit.errors import UserError
 from p300lit.files import digest, safe_name
-from p300lit.tracking.workspace import Workspace
+from p300lit.tracking.workspace import NOWHERE, Workspace
 
 KEY, OWNER, WORKSPACE = "p300lit.key", "p300lit.owner", "p300lit.workspace"
 HOME = "mlflow.p300lit.study"  # the UI hides tags with MLflow's prefix
@@ -23,9 +23,9 @@ HOME = "mlflow.p300lit.study"  # the UI hides tags with MLflow's prefix
 def tracking_uri(workspace: Workspace, uri: str | None) -> str:
     def create(url: str) -> None:
         with quietly():
-            SqlAlchemyStore(url, workspace.artifacts.as_uri()).engine.dispose()
+            SqlAlchemyStore(url, NOWHERE).engine.dispose()
 
-    return uri or workspace.database("mlflow.db", create)
+    return uri or workspace.database("mlflow.db", f"mlflow-{__version__}", create)
 
 
 def our_runs(client: MlflowClient, experiment: str, query: str = "") -> Iterator[Run]:

@@ -36,7 +36,8 @@ def quiet_optuna() -> Iterator[None]:
 
 def storage_url(workspace: Workspace, url: str | None) -> str:
     if not url:
-        return workspace.database("optuna.db", lambda new: RDBStorage(new).engine.dispose())
+        maker = f"optuna-{optuna.__version__}"
+        return workspace.database("optuna.db", maker, lambda new: RDBStorage(new).engine.dispose())
     if url.startswith(("postgresql://", "postgres://")):
         require("psycopg", "cluster")
         return "postgresql+psycopg://" + url.partition("://")[2]

@@ -7,13 +7,14 @@ from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from p300lit import __version__
 from p300lit.errors import UserError
 from p300lit.files import PARTIAL, digest, is_locked, locked, read_json, safe_name, write_json
+from p300lit.tracking.databases import new_database, sqlite_url
 
 FORMAT = 1
+NOWHERE = "file:///nowhere"  # the artifacts of an MLflow store that has yet to be given to a workspace
 _PATH_COLUMNS = (
     ("experiments", "artifact_location"),
     ("runs", "artifact_uri"),
@@ -21,16 +22,6 @@ _PATH_COLUMNS = (
     ("model_versions", "source"),
     ("model_versions", "storage_location"),
 )
-
-
-def sqlite_url(path: Path) -> str:
-    """SQLAlchemy decodes the path from 2.1 on, and takes it as it stands before."""
-    from sqlalchemy import make_url
-
-    for text in (quote(path.as_posix(), safe="/:"), path.as_posix()):
-        if make_url(url := f"sqlite:///{text}?timeout=60").database == path.as_posix():
-            return url
-    raise UserError(f"{path.parent}: SQLAlchemy 2.0 cannot open a path with a '?'. Rename the folder, or upgrade it.")
 
 
 class Workspace:
@@ -66,15 +57,13 @@ class Workspace:
         with self.lock("workspace"):
             facts = self._facts()
             if facts.get("artifacts") != self.artifacts.as_uri():
-                if "artifacts" in facts:
-                    self._relocate(facts["artifacts"])
+                if "artifacts" in facts and (self.root / "mlflow.db").exists():
+                    self._relocate(self.root / "mlflow.db", facts["artifacts"])
                 fresh = {"format": FORMAT, "id": uuid.uuid4().hex} | ({} if facts else {"made_by": __version__})
                 write_json(self.marker, fresh | facts | {"artifacts": self.artifacts.as_uri()})
 
-    def _relocate(self, old: str) -> None:
-        if not (self.root / "mlflow.db").exists():
-            return
-        with closing(sqlite3.connect(self.root / "mlflow.db", timeout=60)) as database, database:
+    def _relocate(self, path: Path, old: str) -> None:
+        with closing(sqlite3.connect(path, timeout=60)) as database, database:
             for table, column in _PATH_COLUMNS:
                 database.execute(
                     f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
@@ -82,17 +71,17 @@ class Workspace:
                     {"old": f"{old}/", "new": f"{self.artifacts.as_uri()}/"},
                 )
 
-    def database(self, name: str, create: Callable[[str], object]) -> str:
-        """The URL of an SQLite store. It is built aside by `create`, so that no one meets half a schema."""
+    def database(self, name: str, maker: str, create: Callable[[str], object]) -> str:
+        """The URL of an SQLite store, as of `new_database`. It is built aside, so that no one meets half a schema."""
         path = self.root / name
         with self.lock(name):
             if not path.exists():
                 for stale in self.root.glob(f".{name}.*"):
                     stale.unlink()
                 partial = self.root / f".{name}.{uuid.uuid4().hex}{PARTIAL}"
-                create(sqlite_url(partial))
-                with closing(sqlite3.connect(partial)) as database:
-                    database.execute("PRAGMA journal_mode=WAL")  # readers, such as the UI, then block no writer
+                new_database(partial, maker, create)
+                if name == "mlflow.db":
+                    self._relocate(partial, NOWHERE)
                 partial.replace(path)
         return sqlite_url(path)
 

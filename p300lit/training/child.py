@@ -7,7 +7,10 @@ import pickle
 import queue
 import sys
 import threading
+import time
 from typing import IO, Any
+
+_INTERVAL = 0.1  # seconds
 
 
 def send(pipe: IO[bytes], message: Any) -> None:
@@ -35,14 +38,23 @@ def main() -> None:
             inbox.put(message)
         os._exit(0)
 
+    due, unsent = 0.0, None
+
     def on_epoch(curve: Any) -> bool:
+        """Short epochs are reported several at a time, since the answer takes milliseconds."""
+        nonlocal due, unsent
+        if (unsent := curve if time.monotonic() < due else None) is not None:
+            return False
         send(replies, ("epoch", curve))
-        return pickle.loads(inbox.get())
+        stop, due = pickle.loads(inbox.get()), time.monotonic() + _INTERVAL
+        return stop
 
     threading.Thread(target=listen, daemon=True).start()
-    gc.set_threshold(100_000, 10, 10)  # as in the commands, for a faster start
+    gc.disable()  # the libraries' objects live to the end, and looking for garbage among them takes half a second
     for module in sys.argv[1:]:
         importlib.import_module(module)
+    gc.freeze()
+    gc.enable()
     while True:
         store, method, arguments, watched = pickle.loads(inbox.get())
         try:
@@ -50,7 +62,8 @@ def main() -> None:
         except Exception as error:
             reply = ("error", error)
         try:
-            send(replies, reply)
+            send(replies, (*reply, unsent))
+            unsent = None
         except OSError:  # the pipe is broken, which Windows reports as an invalid argument
             os._exit(0)
 

@@ -21,7 +21,7 @@ from p300lit.errors import UserError
 from p300lit.files import seed_from
 from p300lit.models.blocks.layers import Rows
 from p300lit.protocols.settings import Protocol
-from p300lit.protocols.splits import make_splits, source_split
+from p300lit.protocols.splits import make_splits, pretraining_split
 from p300lit.settings import under, validate
 from p300lit.training.sampling import balanced, chunks, class_weights
 from p300lit.training.scaler import Scaler
@@ -290,12 +290,7 @@ class EpochsDataModule(pl.LightningDataModule):
         >>> set(epochs.events["subject"][train]), len(train), len(val)
         ({'sim2'}, 51, 9)
         """
-        usable = events[(events["dropped"] == "") & (events["label"] >= 0)]
-        present = list(usable["subject"].unique())
-        names = set(match_names(sources, present, "subject") if sources else present) - {target}
-        if not names:
-            raise UserError(f"there is no subject but {target} to pretrain on.")
-        return source_split(events, usable.index[usable["subject"].isin(names)].to_numpy(), seed)
+        return pretraining_split(events, target, sources, seed)
 
     @cached_property
     def train_part(self) -> Part:

@@ -11,8 +11,8 @@ from p300lit.files import seed_from
 from p300lit.models.spec import ModelSpec, can_transfer
 from p300lit.protocols.groups import time_blocks
 from p300lit.scoring.calibration import Calibration
+from p300lit.training.hooks import Hooks
 from p300lit.training.scaler import Scaler
-from p300lit.training.state import Hooks
 from p300lit.training.trained import Trained, TrainedEnsemble
 
 _FOLDS = 4

@@ -8,20 +8,21 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 
-import torch
-
 from p300lit.errors import RetryableError, UserError
-from p300lit.training.loop import Diverged
-from p300lit.training.state import Hooks, Stopped
+from p300lit.training.hooks import Hooks, Stopped
 
-_PASSING = (MemoryError, ImportError, OSError, BrokenExecutor, torch.OutOfMemoryError)
-# torch reports most of these as a plain RuntimeError.
+_PASSING = (MemoryError, ImportError, OSError, BrokenExecutor)
+# torch reports these as a RuntimeError.
 _PASSING_WORDS = re.compile(
     r"(?i:out of memory|not enough memory|(can't|cannot|failed to|unable to) allocate)|bad_alloc|DefaultCPUAllocator"
-    r"|can't start new thread|\bCUDA\b|cuDNN|CU(BLAS|DNN|FFT|SOLVER)_|NCCL|NVIDIA driver|HIP error"
+    r"|OutOfMemoryError|can't start new thread|\bCUDA\b|cuDNN|CU(BLAS|DNN|FFT|SOLVER)_|NCCL|NVIDIA driver|HIP error"
 )
 # The modules that use the workspace during a fit: for checkpoints, and for input that is too large for memory.
 _STORING = ("p300lit.files", "p300lit.training.state", "p300lit.training.datamodule")
+
+
+class Diverged(ArithmeticError):
+    pass
 
 
 class FitFailed(Exception):
@@ -65,7 +66,7 @@ def _is_passing(error: BaseException | None) -> bool:
     seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
-        if isinstance(error, _PASSING) or _PASSING_WORDS.search(str(error)):
+        if isinstance(error, _PASSING) or _PASSING_WORDS.search(f"{type(error).__name__} {error}"):
             return True
         error = error.__cause__ or error.__context__
     return False

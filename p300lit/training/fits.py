@@ -15,12 +15,10 @@ from p300lit.files import Arrays, DamagedFile, digest, is_locked, locked, read_b
 from p300lit.models import LABEL_FREE
 from p300lit.models.custom.code import OtherCode, code_of, running
 from p300lit.models.spec import ModelSpec
-from p300lit.training.failures import FitFailed, blaming_the_model
+from p300lit.training.failures import Diverged, FitFailed, blaming_the_model
+from p300lit.training.hooks import Curve, Hooks, Stopped
 from p300lit.training.label_free import spell_rows
-from p300lit.training.loop import Diverged
-from p300lit.training.state import Curve, Hooks, Stopped
 from p300lit.training.threads import reproducibly
-from p300lit.training.train import train
 from p300lit.training.trained import Trained, restore
 
 ARITHMETIC = 1  # like the `arithmetic` of a model's defaults, for a change that reaches all models
@@ -132,16 +130,19 @@ class FitStore:
         with locked(self._lock(fit.key)):
             return self.outcome(fit.key) or self._train(fit, on_epoch)
 
-    def trained(self, fit: Fit | str) -> Trained:
-        """The fit's model. Weights that were cleaned away or damaged are trained again, to the same values."""
+    def trained(self, fit: Fit | str, *, build: bool = True) -> Trained:
+        """The fit's model. Weights that were cleaned away or damaged are trained again, to the same values.
+
+        Without `build`, it can be stored but may be unable to score.
+        """
         if isinstance(fit, str):
             header, arrays = read_bundle(self.path(fit, "weights"))
-            return restore(self._renamed(header), arrays)
+            return restore(self._renamed(header), arrays, build=build)
         with locked(self._lock(fit.key)):
             with suppress(DamagedFile):
-                return self.trained(fit.key)
+                return self.trained(fit.key, build=build)
             self._train(fit, None)
-            return self.trained(fit.key)
+            return self.trained(fit.key, build=build)
 
     def scores(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         """The fit's scores for other rows than its own."""
@@ -159,6 +160,8 @@ class FitStore:
         return scores
 
     def _train(self, fit: Fit, on_epoch: Callable[[Curve], bool] | None) -> Outcome:
+        from p300lit.training.train import train  # a process that only hands out fits is spared torch
+
         self._check_code(fit)
         epochs = open_epochs(self.cache, fit.data).epochs
         start = self.trained(fit.start) if fit.start else None

@@ -1,4 +1,4 @@
-"""Starting child processes, also ahead of need, so that they load torch while their parent does."""
+"""Starting child processes, also ahead of need, so that they load torch while their parent reads the data."""
 
 import os
 import subprocess
@@ -12,6 +12,7 @@ from p300lit.training import child
 
 _BYTES_EACH = 2 * 2**30
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_TRAINING = ("p300lit.training.train", "p300lit.training.fits")
 _spares: list[subprocess.Popen[bytes]] = []
 
 
@@ -26,11 +27,11 @@ def cpu_workers() -> int:
     return max(1, min(cores, psutil.virtual_memory().available // _BYTES_EACH))
 
 
-def launch(variables: Mapping[str, str], *modules: str) -> subprocess.Popen[bytes]:
-    """A child with these environment variables, which first imports the modules."""
+def launch(variables: Mapping[str, str]) -> subprocess.Popen[bytes]:
+    """A child with these environment variables, which first imports what training needs."""
     environment = os.environ | _ONE_THREAD | {"PYTHONPATH": import_path(), **variables}
     # In a session (on Windows, a group) of its own, so that Ctrl-C reaches only the parent, which then ends it.
-    command, pipe = [sys.executable, "-P", "-m", child.__name__, *modules], subprocess.PIPE
+    command, pipe = [sys.executable, "-P", "-m", child.__name__, *_TRAINING], subprocess.PIPE
     group = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
     return subprocess.Popen(
         command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True, creationflags=group
@@ -40,7 +41,7 @@ def launch(variables: Mapping[str, str], *modules: str) -> subprocess.Popen[byte
 @contextmanager
 def spares(workers: int | None) -> Iterator[None]:
     """Start all workers but one, whose core the parent needs meanwhile. Those that nobody takes end with the block."""
-    own = [launch({}, "p300lit.training.fits") for _ in range(min(workers or cpu_workers(), cpu_workers()) - 1)]
+    own = [launch({}) for _ in range(min(workers or cpu_workers(), cpu_workers()) - 1)]
     _spares.extend(own)
     try:
         yield

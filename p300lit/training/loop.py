@@ -19,12 +19,10 @@ from p300lit.models.network import Network, log_odds
 from p300lit.scoring.metrics import auc
 from p300lit.training.augment import augment
 from p300lit.training.datamodule import Batch, EpochsDataModule, Loader
-from p300lit.training.state import Curve, Hooks, State, Stopped, TrainingState
+from p300lit.training.failures import Diverged
+from p300lit.training.hooks import Curve, Hooks, Stopped
+from p300lit.training.state import State, TrainingState
 from p300lit.training.stepping import fast_step
-
-
-class Diverged(ArithmeticError):
-    pass
 
 
 class EpochLoop(pl.LightningModule):

@@ -7,12 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import torch
-
-from p300lit.models.devices import settle_device
+from p300lit.models.devices import gpu_count, settle_device
 from p300lit.training import child
+from p300lit.training.hooks import Curve, Stopped
 from p300lit.training.launch import Adoption, cpu_workers, import_path, launch, take_spare
-from p300lit.training.state import Curve
 
 OnEpoch = Callable[[Curve], bool] | None
 
@@ -29,7 +27,7 @@ class Process:
         self.process: subprocess.Popen[bytes] | None = None
 
     def _start(self) -> None:
-        if gpu := gpu_for(self.number, torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")):
+        if gpu := gpu_for(self.number, gpu_count(), os.environ.get("CUDA_VISIBLE_DEVICES")):
             self.process = launch({"CUDA_VISIBLE_DEVICES": gpu})
         elif spare := take_spare():
             self.process = spare
@@ -53,6 +51,8 @@ class Process:
         if reply[0] == "error":
             if "CUDA error" in str(reply[1]):
                 self.kill()  # every later use of the GPU in that process would fail too
+            if on_epoch and reply[2] and on_epoch(reply[2]):  # reported at once, the fit would not have come so far
+                raise Stopped
             raise reply[1]
         return reply[1]
 
@@ -85,5 +85,5 @@ def gpu_for(number: int, count: int, visible: str | None) -> str | None:
 
 def default_workers() -> int:
     """One for each core, as far as memory allows; with GPUs, at most two for each."""
-    gpus = torch.cuda.device_count() if settle_device("auto") == "cuda" else 0
+    gpus = gpu_count() if settle_device("auto") == "cuda" else 0
     return min(cpu_workers(), 2 * gpus) if gpus else cpu_workers()

@@ -1,10 +1,9 @@
 """A network's training so far: its curve, its best weights, and the checkpoint that holds them."""
 
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 import torch
@@ -12,31 +11,11 @@ from torch import Tensor, nn
 
 from p300lit.files import Arrays, DamagedFile, nest, read_bundle, unnest, write_bundle
 from p300lit.models.recipe import Recipe
+from p300lit.training.hooks import Curve
 
-Curve = list[dict[str, float]]  # train_loss, val_loss and val_auc of each epoch
 State = dict[str, Tensor]
 LONG_FIT = 1.0  # seconds; a shorter fit is cheaper to repeat than to checkpoint
 MOST_WRITING = 0.1  # the share of a fit's time that checkpoints may take
-
-
-class Stopped(Exception):
-    """The observer of a fit ended it early."""
-
-
-@dataclass(frozen=True)
-class Hooks:
-    """`on_epoch` sees the curve so far, and stops the fit by returning True."""
-
-    on_epoch: Callable[[Curve], bool] | None = None
-    checkpoint: Path | None = None
-    scratch: Path | None = None
-
-    def stops(self, curve: Curve) -> bool:
-        return bool(self.on_epoch and self.on_epoch(curve))
-
-    def for_member(self, name: str) -> Self:
-        checkpoint = self.checkpoint and self.checkpoint.with_suffix(f".{name}.npz")
-        return replace(self, on_epoch=None, checkpoint=checkpoint)
 
 
 def to_arrays(state: Mapping[str, Tensor]) -> Arrays:

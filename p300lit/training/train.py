@@ -16,11 +16,12 @@ from p300lit.models.spec import ModelSpec, is_ensemble
 from p300lit.protocols.groups import time_blocks
 from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.ensemble import train_ensemble
+from p300lit.training.failures import Diverged
+from p300lit.training.hooks import Hooks
 from p300lit.training.label_free import learn_prior
-from p300lit.training.loop import Diverged, seed_torch, train_network
+from p300lit.training.loop import seed_torch, train_network
 from p300lit.training.sampling import averaged, has_repetitions
 from p300lit.training.scaler import Scaler
-from p300lit.training.state import Hooks
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained
 

@@ -13,8 +13,8 @@ from p300lit.errors import RetryableError, UserError, redact, require
 from p300lit.files import read_json, write_json
 from p300lit.models.devices import local_devices
 from p300lit.training.fits import FitFailed, FitStore
+from p300lit.training.hooks import Curve
 from p300lit.training.process import OnEpoch, WorkerDied
-from p300lit.training.state import Curve
 from p300lit.workers.pool import Pool, Worker
 
 log = logging.getLogger(__name__)

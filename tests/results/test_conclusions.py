@@ -14,7 +14,7 @@ from p300lit.report.methods import methods_sections
 from p300lit.results.notes import study_notes
 from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
-from p300lit.training import fits
+from p300lit.training import train as training
 
 LDA = {"kind": "shrinkage-lda", "params": {"frames": 8}}
 SPELLER = {
@@ -73,13 +73,13 @@ def test_a_search_by_rate_ranks_by_the_pooled_rate(workspace):
 
 
 def test_the_stopping_rule_learns_out_of_fold_and_never_from_the_test_set(new_workspace, monkeypatch):
-    learnt, train = [], fits.train
+    learnt, train = [], training.train
 
     def spy(spec, epochs, rows, *args, **options):
         learnt.append(epochs.events.iloc[rows])
         return train(spec, epochs, rows, *args, **options)
 
-    monkeypatch.setattr(fits, "train", spy)
+    monkeypatch.setattr(training, "train", spy)
     study = changed(SPELLER, protocol={"kind": "holdout", "validation": 0, "repeats": 2})
     assert "stop_itr" in run(study, new_workspace())[0]
     assert sorted(events["character"].nunique() for events in learnt) == [3, 3, 4, 5, 5]

@@ -9,7 +9,7 @@ from helpers import run, scores, simulated_raws
 from p300lit.data.uniform import recording as uniform
 from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
-from p300lit.training import fits
+from p300lit.training import train as training
 
 STUDY = {"name": "s", "data": {"path": "a_raw.fif"}, "protocol": {"repeats": 1}, "models": {"lda": "shrinkage-lda"}}
 
@@ -39,7 +39,7 @@ def test_a_study_that_was_read_rightly_keeps_its_fits(cli, workspace, monkeypatc
     if cleaned:
         shutil.rmtree(workspace / "cache")
     assert "first release" not in cli("results", "s", "--workspace", workspace).output
-    monkeypatch.setattr(fits, "train", None)
+    monkeypatch.setattr(training, "train", None)
     assert run(STUDY, workspace) == rows
     assert StoredStudy(Workspace(workspace), "s").revision("lda") == 1
 

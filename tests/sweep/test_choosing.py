@@ -24,7 +24,7 @@ from p300lit.sweep.leaders import confirmed
 from p300lit.sweep.pruners import Pruner
 from p300lit.sweep.trial import Trial
 from p300lit.tracking.workspace import Workspace
-from p300lit.training import fits
+from p300lit.training import train as training
 
 SEARCH = {"smoothness": {"low": 0.01, "high": 0.08}, "preprocess.band": [[0.25, 20], [1, 12]]}
 LDA = {"kind": "prior-lda", "params": {"frames": 6}}
@@ -87,7 +87,7 @@ def test_no_subjects_test_labels_reach_a_shared_search_through_pretraining(share
 
 
 def test_an_interrupted_search_ends_as_an_undisturbed_one(shared, workspace, monkeypatch):
-    train, count = fits.train, [0]
+    train, count = training.train, [0]
 
     def interrupted(*arguments, **options):
         count[0] += 1
@@ -95,7 +95,7 @@ def test_an_interrupted_search_ends_as_an_undisturbed_one(shared, workspace, mon
             raise KeyboardInterrupt
         return train(*arguments, **options)
 
-    monkeypatch.setattr(fits, "train", interrupted)
+    monkeypatch.setattr(training, "train", interrupted)
     for _ in range(20):
         try:
             rows = run(STUDY, workspace, recordings=recordings())

@@ -10,7 +10,7 @@ from helpers import SWEEP, assert_stores_agree, changed, finished_trials, mlflow
 import p300lit
 from p300lit import UserError
 from p300lit.study.loading import load_study
-from p300lit.training import fits
+from p300lit.training import train as training
 
 SPAN = {"low": 0.01, "high": 0.5, "log": True}
 LDA = {"kind": "shrinkage-lda", "params": {"frames": 8}, "search": {"shrinkage": SPAN}}
@@ -38,8 +38,8 @@ def again(searched, tmp_path):
 
 @pytest.fixture
 def trained(monkeypatch):
-    calls, train = [], fits.train
-    monkeypatch.setattr(fits, "train", lambda spec, *a, **k: calls.append(spec.params) or train(spec, *a, **k))
+    calls, train = [], training.train
+    monkeypatch.setattr(training, "train", lambda spec, *a, **k: calls.append(spec.params) or train(spec, *a, **k))
     return calls
 
 
@@ -162,7 +162,7 @@ def test_electrodes_are_a_parameter_and_a_second_objective(workspace):
 
 
 def test_a_trial_that_failed_for_a_passing_reason_is_tried_again(searched, workspace, monkeypatch, caplog):
-    train, calls = fits.train, []
+    train, calls = training.train, []
 
     def short_of_memory(*arguments, **options):
         calls.append(1)
@@ -170,7 +170,7 @@ def test_a_trial_that_failed_for_a_passing_reason_is_tried_again(searched, works
             raise MemoryError
         return train(*arguments, **options)
 
-    monkeypatch.setattr(fits, "train", short_of_memory)
+    monkeypatch.setattr(training, "train", short_of_memory)
     run(STUDY, workspace)
     assert "1 of 5 trials failed" in caplog.text
     run(STUDY, workspace)

@@ -27,7 +27,7 @@ from helpers import (
 
 import p300lit
 from p300lit.sweep import callback
-from p300lit.training import fits
+from p300lit.training import train as training
 from p300lit.training.process import gpu_for
 
 LDA = {"kind": "shrinkage-lda", "search": {"shrinkage": {"low": 0.001, "high": 1, "log": True}}}
@@ -48,8 +48,8 @@ def copied(swept, tmp_path):
 @pytest.fixture
 def trainings(monkeypatch):
     """The models that are really trained, and not taken from the store."""
-    calls, train = [], fits.train
-    monkeypatch.setattr(fits, "train", lambda spec, *a, **k: calls.append(spec) or train(spec, *a, **k))
+    calls, train = [], training.train
+    monkeypatch.setattr(training, "train", lambda spec, *a, **k: calls.append(spec) or train(spec, *a, **k))
     return calls
 
 

@@ -20,7 +20,7 @@ from p300lit.study.loading import load_study
 from p300lit.study.schema import Sweep
 from p300lit.sweep.importance import Searched
 from p300lit.tracking.workspace import Workspace
-from p300lit.training import fits
+from p300lit.training import train as training
 
 KINDS = {"blda": {"frames": [4, 8]}, "prior-lda": {"frames": [4]}}
 STUDY = {
@@ -150,7 +150,7 @@ def test_the_best_of_the_first_release_keeps_its_defaults(tmp_path):
 
 
 def test_the_objective_repeats_our_trials_from_their_fits(searched, monkeypatch):
-    monkeypatch.setattr(fits, "train", None)
+    monkeypatch.setattr(training, "train", None)
     search = optuna.create_study(directions=["maximize", "minimize"])
     search.optimize(p300lit.objective(STUDY, workspace=searched), n_trials=2)
     ours = {json.dumps(t.params, sort_keys=True): t.values for t in optuna_trials(searched, "s/m")}

@@ -19,7 +19,8 @@ import p300lit
 from p300lit.report.overview import present_stored
 from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking import ui
-from p300lit.tracking.workspace import Workspace, sqlite_url
+from p300lit.tracking.databases import sqlite_url
+from p300lit.tracking.workspace import Workspace
 
 VIEW, NOTE = "mlflow.sharedViewState.p300lit", "mlflow.note.content"
 FORMATS = Path(__file__).parents[1] / "formats"

@@ -171,7 +171,7 @@ def test_a_worker_keeps_its_requests_off_the_standard_input():
         [sys.executable, "-P", child.__file__], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:
         child.send(process.stdin, (Module(), "fstat", (0,), False))
-        state, found = pickle.loads(child.receive(process.stdout))
+        state, found, _ = pickle.loads(child.receive(process.stdout))
     assert (state, process.returncode) == ("done", 0)
     assert os.path.samestat(found, Path(os.devnull).stat())
 

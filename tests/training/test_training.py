@@ -14,7 +14,7 @@ from p300lit.models.recipe import Recipe
 from p300lit.training import datamodule
 from p300lit.training import state as progress
 from p300lit.training.augment import augment
-from p300lit.training.state import Hooks, Stopped
+from p300lit.training.hooks import Hooks, Stopped
 from p300lit.training.stepping import fast_step
 from p300lit.training.train import train
 

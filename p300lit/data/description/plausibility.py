@@ -11,7 +11,7 @@ import pandas as pd
 from p300lit.data.description import quick_lda
 from p300lit.data.description.types import Separation
 from p300lit.data.epoching.dataset import Dataset
-from p300lit.data.uniform.recording import IDS, read_uniform
+from p300lit.data.uniform.recording import IDS
 from p300lit.errors import listing
 from p300lit.files import locked, read_json, write_json
 
@@ -88,7 +88,7 @@ def _sample(dataset: Dataset, rows: pd.DataFrame, times: np.ndarray) -> tuple[np
     """Coarse epochs for these rows of the event table, and their flashes. Only the files that hold them are read."""
     wanted, files = pd.MultiIndex.from_frame(rows[["file", *IDS]]), set(rows["file"])
     blocks, tables, room = [], [], _SHARED_FLASHES
-    for run in (run for item in dataset.items if item.name in files for run in read_uniform(item, dataset.data)):
+    for run in (run for item in dataset.items if item.name in files for run in dataset.read(item, dataset.data)):
         table = run.flashes[(run.flashes["label"] >= 0) & ~run.flashes["duplicate"]]
         table = table[pd.MultiIndex.from_frame(table[["file", *IDS]]).isin(wanted)]
         if run.tmin is not None and (table["label"].diff().abs() == 1).sum() < FEWEST:

@@ -1,7 +1,7 @@
 """One pass over the recordings that says what is in them, before any preprocessing."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -17,6 +17,8 @@ from p300lit.data.uniform import channels as electrodes
 from p300lit.data.uniform.recording import UniformRecording, read_uniform
 from p300lit.errors import UserError, listing, suggest
 from p300lit.text import natural
+
+Read = Callable[[Item, Data], Iterator[UniformRecording]]
 
 
 @dataclass
@@ -54,21 +56,17 @@ def match_names(wanted: Sequence[str], names: Sequence[str], what: str) -> list[
     return found
 
 
-def chosen_recordings(
-    items: Sequence[Item], data: Data, like: Mapping[str, Any] | None = None
-) -> Iterator[UniformRecording]:
-    """The recordings that `data.subjects`, `sessions` and `runs` ask for. See `read_uniform` for `like`."""
+def chosen_recordings(items: Sequence[Item], data: Data, read: Read = read_uniform) -> Iterator[UniformRecording]:
+    """The recordings that `data.subjects`, `sessions` and `runs` ask for."""
     for member, own in groupby(items, lambda item: item.member):
-        yield from _chosen(own, member.data if member else data, like, member.prefix if member else "")
+        yield from _chosen(own, member.data if member else data, read, member.prefix if member else "")
 
 
-def _chosen(
-    items: Iterable[Item], data: Data, like: Mapping[str, Any] | None, prefix: str
-) -> Iterator[UniformRecording]:
+def _chosen(items: Iterable[Item], data: Data, read: Read, prefix: str) -> Iterator[UniformRecording]:
     asked = {"subject": data.subjects, "session": data.sessions, "run": data.runs}
     seen: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)  # by (column, subject or '')
     for item in items:
-        for recording in read_uniform(item, data, like):
+        for recording in read(item, data):
             table = recording.flashes
             for key, wanted in asked.items():
                 if wanted and len(table):
@@ -100,13 +98,13 @@ def no_flashes(recording: UniformRecording) -> str:
     return f"none of its events is a target or a non-target; they are {events}"
 
 
-def take_survey(items: Sequence[Item], data: Data) -> tuple[Survey, pd.DataFrame]:
+def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) -> tuple[Survey, pd.DataFrame]:
     """The survey, and the event table of all flashes."""
     survey = Survey([], [], None, True, [], [], {}, [], [], [], [])
     tables: list[pd.DataFrame] = []
     counts: Counter[str] = Counter()
     notes, warnings, skipped = defaultdict(list), defaultdict(list), []
-    for recording in chosen_recordings(items, data):
+    for recording in chosen_recordings(items, data, read):
         counts.update(recording.event_counts)
         if recording.flashes.empty:
             skipped.append(f"{recording.item.origin}: {no_flashes(recording)}")

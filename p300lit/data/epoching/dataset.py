@@ -18,6 +18,7 @@ from p300lit.data.settings import Data, Epoching, Preprocess
 from p300lit.data.uniform import channels as electrodes
 from p300lit.data.uniform.interpolation import lacking, to_electrodes
 from p300lit.data.uniform.recording import UniformRecording
+from p300lit.data.uniform.remembering import Remembering
 from p300lit.errors import RetryableError, UserError, listing
 from p300lit.files import DamagedFile, digest, locked, read_bundle, write_bundle
 
@@ -72,6 +73,7 @@ class Dataset:
     def __init__(self, items: Sequence[Item], data: Data, cache: Path, *, anew: bool = False) -> None:
         self.items, self.data, self.cache = items, data, cache
         self.settings, self.key = _settings(data), dataset_key(items, data, anew=anew)
+        self.read = Remembering()
         self._told: set[str] = set()
         path = cache / f"{self.key}.survey.npz"
         with locked(cache / f"{self.key}.lock"):
@@ -79,7 +81,7 @@ class Dataset:
                 header, arrays = read_bundle(path)
                 self.survey, self.flashes = Survey(**header), arrays_table(arrays)
             except DamagedFile:
-                self.survey, self.flashes = take_survey(items, data)
+                self.survey, self.flashes = take_survey(items, data, self.read)
                 write_bundle(path, asdict(self.survey), table_arrays(self.flashes))
 
     @property
@@ -147,7 +149,7 @@ class Dataset:
         self, epoching: Epoching, channels: list[str], known: list[str]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         count = 0
-        for recording in chosen_recordings(self.items, self.data):
+        for recording in chosen_recordings(self.items, self.data, self.read):
             if len(recording.flashes):
                 count += len(recording.flashes)
                 yield cut_recording(recording, channels, epoching, eog=self.survey.has_eog, interpolate_from=known)

@@ -21,7 +21,8 @@ _OTHER = re.compile(
 _NUMBERED = re.compile(r"(eeg|ch|chan|channel|e|electrode|[a-h])[ _.-]*(channel)?[ _.-]*[0-9]+", re.IGNORECASE)
 _EXTERNAL = re.compile(r"^ex[gt]", re.IGNORECASE)
 _STATED = {"eog": EYES, "other": "marked so in the file", "bad": "marked as bad", "events": "events"}
-_MOST_LEVELS, _MOST_SAMPLES = 12, 200_000
+_MOST_LEVELS = 12
+_SAMPLES = (200, 200_000)  # in which levels are counted; the few settle it for EEG
 
 
 def named_as_electrode(name: str) -> bool:
@@ -62,7 +63,8 @@ def by_content(channel: np.ndarray, sfreq: float, *, is_electrode: bool) -> str 
         return None if is_electrode else "constant"
     steps = np.diff(values)
     moves = steps[steps != 0]
-    if len(values) > 20 * _MOST_LEVELS and len(np.unique(values[1:][steps != 0][:_MOST_SAMPLES])) <= _MOST_LEVELS:
+    levels = values[1:][steps != 0]
+    if len(values) > 20 * _MOST_LEVELS and all(len(np.unique(levels[:n])) <= _MOST_LEVELS for n in _SAMPLES):
         return "a few levels, like a state or a flag"
     if np.isclose(moves, np.median(moves), rtol=1e-3, atol=0).mean() > 0.8 or (moves > 0).mean() > 0.99:
         return "a counter or a clock"

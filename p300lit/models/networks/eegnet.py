@@ -42,7 +42,7 @@ class EEGNet(Network):
             "pooling": ["avg", "max"],
             "lr": {"low": 1e-3, "high": 0.03, "log": True},
         },
-        arithmetic=2,
+        arithmetic=1,
     )
 
     def __init__(

@@ -35,7 +35,7 @@ def dense_layers(n_in: int, sizes: list[int], activation: Activation, norm: bool
 
 
 class VarekaCNN(Network):
-    defaults = ModelDefaults(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE, arithmetic=2)
+    defaults = ModelDefaults(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE, arithmetic=1)
 
     def __init__(
         self,

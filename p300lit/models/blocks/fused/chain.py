@@ -57,7 +57,7 @@ class FrontEnd(Link):
     """Begins a chain with Vařeka's front end, which takes epochs."""
 
     def __init__(self, front: Front) -> None:
-        super().__init__(front.conv.weight, front.conv.bias, front.norm.weight, front.norm.bias)
+        super().__init__(*front.conv.parameters(), *front.norm.parameters())
         self.front, self.known = front, Statistics(front.norm, front.conv.out_channels)
 
     def forward(self, x: ndarray) -> ndarray:
