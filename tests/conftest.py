@@ -8,6 +8,7 @@ from pathlib import Path
 
 import forking
 import pytest
+import shortcuts
 
 # These start first, so that no process is left with a long file when the others have finished.
 SLOWEST = (
@@ -22,6 +23,7 @@ SLOWEST = (
     "decoder/",
 )
 
+gc.set_threshold(100_000)  # as in the commands
 os.environ |= forking.ONE_THREAD | {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_DISABLE_AGENT_HINT": "true"}
 for name in ("OPTUNA_STORAGE", "MLFLOW_TRACKING_URI"):  # no test may write to a developer's own stores
     os.environ.pop(name, None)
@@ -44,27 +46,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def _quick_processes():
     forking.fork_workers()
+    shortcuts.take()
     gc.freeze()  # or else each full collection walks through all of the libraries
-
-
-@pytest.fixture(scope="session")
-def common_folder(tmp_path_factory):
-    """A folder that all processes of this session see."""
-    own = tmp_path_factory.getbasetemp()
-    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-
-
-@pytest.fixture(scope="session")
-def share_cache(common_folder):
-    """Gives a workspace the session's one cache, so that the same recordings are cut into the same epochs once."""
-
-    def link(workspace):
-        for folder in (common_folder / "cache", workspace):
-            folder.mkdir(exist_ok=True)
-        (workspace / "cache").symlink_to(common_folder / "cache", target_is_directory=True)
-        return workspace
-
-    return link
 
 
 @pytest.fixture(scope="session")
@@ -99,7 +82,19 @@ def _remembering(folder):
 
 @pytest.fixture(scope="session")
 def new_workspace(tmp_path_factory):
-    return lambda: tmp_path_factory.mktemp("workspace")
+    """Makes workspaces that share this process's cache, so that the same recordings are cut into epochs once.
+
+    One that is copied or cleaned, or whose recordings are misread on purpose, must not.
+    """
+    cache = tmp_path_factory.mktemp("cache")
+
+    def make(share=True):
+        folder = tmp_path_factory.mktemp("workspace")
+        if share:
+            (folder / "cache").symlink_to(cache, target_is_directory=True)
+        return folder
+
+    return make
 
 
 @pytest.fixture

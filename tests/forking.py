@@ -23,6 +23,8 @@ from multiprocessing.reduction import recv_handle, send_handle
 from pathlib import Path
 from types import SimpleNamespace
 
+import shortcuts
+
 ADDRESS = "P300LIT_TEST_FORKS"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 LATE_IMPORTS = (
@@ -57,11 +59,27 @@ def popen(command, **options):
     return (Forked if ADDRESS in os.environ else subprocess.Popen)(list(map(str, command)), **options)
 
 
+def output_of(command, code=0, **options):
+    process = popen(command, stdout=subprocess.PIPE, text=True, **options)
+    output = process.communicate()[0]
+    assert process.returncode == code, output
+    return output
+
+
+def _run(command, env, capture_output, check):
+    assert capture_output and not check
+    return SimpleNamespace(stdout=popen(command, env=env, stdout=subprocess.PIPE).communicate()[0])
+
+
+SUBPROCESS = SimpleNamespace(**vars(subprocess) | {"Popen": popen, "run": _run})  # takes the module's place
+
+
 def fork_workers():
-    """From now on, the workers of studies in this process are forked too."""
+    """From now on, the processes that studies in this process start are forked too."""
+    from p300lit.engine import code_names
     from p300lit.training import launch
 
-    launch.subprocess = SimpleNamespace(**vars(subprocess) | {"Popen": popen})
+    launch.subprocess = code_names.subprocess = SUBPROCESS
 
 
 class Forked:
@@ -130,12 +148,14 @@ class Forked:
 
 
 def _load():
+    gc.set_threshold(100_000)
     import p300lit
 
     own = [module.name for module in pkgutil.walk_packages(p300lit.__path__, "p300lit.")]
     for name in (*own, *LATE_IMPORTS):
         if name != "p300lit.__main__":
             importlib.import_module(name)
+    shortcuts.take()
     assert threading.active_count() == 1, "a fork would inherit the locks that other threads hold"
     gc.freeze()
 

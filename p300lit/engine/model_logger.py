@@ -79,8 +79,9 @@ class ModelLogger:
             (folder / "study.yaml").write_text(text, encoding="utf-8")
 
     def _start(self, key: str, name: str, tags: Mapping[str, Any], params: Mapping[str, Any]) -> RunRef:
-        run = self.experiment.ensure(key, name, {**tags, OWNER: self.stores.owner})
-        self.experiment.take_over(run, self.stores.owner)
+        run = self.experiment.ensure(key, name, {**tags, OWNER: self.stores.owner, "state": "running"})
+        if (run.owner, run.status) != (self.stores.owner, "RUNNING"):
+            self.experiment.take_over(run, self.stores.owner)
         self.experiment.log(run, params=params)
         return run
 

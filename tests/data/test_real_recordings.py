@@ -16,11 +16,6 @@ MUSE = {"target": 2, "nontarget": 1}
 VAREKA = {"band": None, "window": [-0.2, 1.0], "baseline": [-0.2, 0], "sfreq": None}
 
 
-@pytest.fixture
-def workspace(workspace, share_cache):
-    return share_cache(workspace)
-
-
 def attended(epochs):
     """The text of each recording, from its labels."""
     return [

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
+import forking
 import numpy as np
 import pytest
 import yaml
@@ -293,12 +294,19 @@ def test_an_edit_during_a_run_is_refused_and_fails_no_trial(mine, workspace, mon
 def test_a_dask_worker_with_other_code_refuses(mine, folder, workspace):
     distributed = pytest.importorskip("distributed")
     sys.path.append(str(folder))
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {"n_workers": 0, "processes": False, "protocol": "tcp", "dashboard_address": None, "host": "127.0.0.1"}
     with distributed.LocalCluster(**options) as cluster, cluster.get_client() as client:
-        client.run(exec, "import mine", {})
-        mine.write_text(FLIPPED)
-        with pytest.raises(RetryableError, match="Dask workers"):
-            run(study(), workspace, scheduler=cluster.scheduler_address)
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--nthreads", 1]
+        command += ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
+        with forking.popen(command, env=os.environ | {"PYTHONPATH": str(folder)}) as worker:
+            try:
+                client.wait_for_workers(1, timeout=200)
+                client.run(exec, "import mine", {})
+                mine.write_text(FLIPPED)
+                with pytest.raises(RetryableError, match="Dask workers"):
+                    run(study(), workspace, scheduler=cluster.scheduler_address)
+            finally:
+                worker.kill()
     assert not fits(workspace) and trial_count(workspace, "failed") == 0
 
 

@@ -3,7 +3,9 @@ import io
 import shutil
 import xml.etree.ElementTree as ET
 from pathlib import Path
+from unittest.mock import patch
 
+import forking
 import pytest
 from helpers import NETWORK, SWEEP, changed, mlflow_client, mlflow_runs, need, run, simulated_raws
 from playwright.sync_api import expect, sync_playwright
@@ -36,7 +38,7 @@ def studied(new_workspace):
 @pytest.fixture(scope="module")
 def browser():
     path = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    with sync_playwright() as playwright:
+    with sync_playwright() as playwright, patch.object(ui, "subprocess", forking.SUBPROCESS):
         yield playwright.chromium.launch(executable_path=path)
 
 

@@ -164,7 +164,7 @@ def spelled(new_workspace):
         "protocol": {"kind": "monte-carlo", "test": 0.5, "repeats": 1, "group": "subject"},
         "models": {"lda": "shrinkage-lda", "mean": {"kind": "blda", "preprocess": {"average": 5}}, "net": NETWORK},
     }
-    run(study, workspace := new_workspace())
+    run(study, workspace := new_workspace(share=False))
     return workspace
 
 

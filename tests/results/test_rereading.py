@@ -14,6 +14,11 @@ from p300lit.training import train as training
 STUDY = {"name": "s", "data": {"path": "a_raw.fif"}, "protocol": {"repeats": 1}, "models": {"lda": "shrinkage-lda"}}
 
 
+@pytest.fixture
+def workspace(new_workspace):
+    return new_workspace(share=False)
+
+
 def store_as_first_release(workspace, monkeypatch, early):
     """Run the study with onsets that are `early` samples early, and remove what later releases write."""
     simulated_raws(flashes=96)["s1"][0].save("a_raw.fif", verbose="error")

@@ -33,7 +33,7 @@ def searched(new_workspace):
 
 @pytest.fixture
 def again(searched, tmp_path):
-    return Path(shutil.copytree(searched, tmp_path / "again"))
+    return Path(shutil.copytree(searched, tmp_path / "again", symlinks=True))
 
 
 @pytest.fixture

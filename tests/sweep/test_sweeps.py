@@ -35,7 +35,7 @@ LDA = {"kind": "shrinkage-lda", "search": {"shrinkage": {"low": 0.001, "high": 1
 
 @pytest.fixture(scope="module")
 def swept(new_workspace):
-    workspace = new_workspace()
+    workspace = new_workspace(share=False)
     run(SWEEP, workspace)
     return workspace
 

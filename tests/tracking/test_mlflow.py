@@ -28,7 +28,7 @@ FORMATS = Path(__file__).parents[1] / "formats"
 
 @pytest.fixture(scope="module")
 def studied(new_workspace):
-    run(LINEAR_SWEEP, workspace := new_workspace(), register="best")
+    run(LINEAR_SWEEP, workspace := new_workspace(share=False), register="best")
     return workspace
 
 

@@ -2,10 +2,10 @@
 
 import re
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
+import forking
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -80,10 +80,7 @@ def test_the_manuals_script_is_killed_and_resumed(tmp_path, monkeypatch):
             (tmp_path / place / folder).mkdir(parents=True)
             for run, raw in enumerate(raws[f"s{subject}"], 1):
                 raw.save(tmp_path / place / folder / f"sub-0{subject}_run-{run}_raw.fif", verbose="error")
-    cut = subprocess.run(
-        [sys.executable, "-c", KILLER + script], cwd=tmp_path / "killed", capture_output=True, text=True
-    )
-    assert cut.returncode == -signal.SIGKILL, cut.stderr
+    forking.output_of([sys.executable, "-c", KILLER + script], -signal.SIGKILL, cwd=tmp_path / "killed")
     assert torch.load(tmp_path / "killed/tuned/last.ckpt")["epoch"] == 1
     ends = {}
     for place in ("calm", "killed"):

@@ -126,6 +126,7 @@ def test_a_frozen_front_is_computed_once_to_the_same_result(kind, frozen, monkey
     once = train(model_spec, epochs, target, target[:0], 1, start=start, freeze=frozen)
     assert len(target) <= sum(seen) <= len(target) + 2
     monkeypatch.setattr(network, "_is_constant", lambda module: False)
+    monkeypatch.setattr(type(start.core), "chain", lambda self: None)
     again = train(model_spec, epochs, target, target[:0], 1, start=start, freeze=frozen)
     assert sum(seen) > 4 * len(target)
     np.testing.assert_allclose(once.score(epochs.X), again.score(epochs.X), atol=2e-3)

@@ -139,9 +139,9 @@ def test_a_busy_server_is_waited_for_and_no_run_is_made_twice(services, tmp_path
     assert (len(seen) > 5, only.info.status, len(models), capsys.readouterr().out) == (True, "FINISHED", 1, "")
 
 
-def test_a_sweep_outlives_a_worker_and_outages_of_both_stores(services, tmp_path, share_cache):
+def test_a_sweep_outlives_a_worker_and_outages_of_both_stores(services, tmp_path, workspace):
     """On the real recordings where they are at hand."""
-    study, workspace = yaml.safe_load(shipped_studies()["gtn-sweep"].read_text()), share_cache(tmp_path / "shared")
+    study = yaml.safe_load(shipped_studies()["gtn-sweep"].read_text())
     folder = os.environ.get("P300LIT_DATA")
     study["data"] = {"path": str(Path(folder, "gtn").resolve())} if folder else {"subjects": 6, "flashes": 48}
     study |= {"name": "g", "sweep": {"trials": 12}}
