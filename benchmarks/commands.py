@@ -31,12 +31,16 @@ def seconds(folder: Path, *arguments: object, code: int = 0) -> float:
 
 
 def one_round(folder: Path) -> dict[str, float]:
+    floors: list[float] = []
+
     def command(*arguments: object, code: int = 0) -> float:
-        return seconds(folder, "-m", "p300lit", *arguments, code=code)
+        """The floor is measured again after each command, since one measurement of it is noisy."""
+        taken = seconds(folder, "-m", "p300lit", *arguments, code=code)
+        floors.append(seconds(folder, "-c", "import mne.io, scipy.signal, pandas"))
+        return taken
 
     path, quickstart = recordings() / "bnci2015-003" / "s8.mat", ("run", "quickstart", "--set", "sweep.trials=2")
-    found = {FLOOR: seconds(folder, "-c", "import mne.io, scipy.signal, pandas")}
-    found["`train` with `auto`"] = command("train", path, "--runs", "train", "--out", "auto.p300")
+    found = {"`train` with `auto`": command("train", path, "--runs", "train", "--out", "auto.p300")}
     command("train", path, "--runs", "train", "--model", "prior-lda", "--out", "lda.p300")
     for name in ("predict", "spell"):
         found[f"`{name}` with `prior-lda`"] = command(name, "lda.p300", path, "--runs", "test")
@@ -47,7 +51,7 @@ def one_round(folder: Path) -> dict[str, float]:
     found["`run quickstart` until its first trial"] = (datetime.fromisoformat(first) - began).total_seconds()
     found["`run quickstart` when it has finished"] = command(*quickstart)
     found["Refusing a misspelt key"] = command("run", "quickstart", "--set", "sweep.trails=2", code=2)
-    return found
+    return {FLOOR: median(floors)} | found
 
 
 def main() -> None:
