@@ -28,6 +28,7 @@ class Use:
     action: str
 
 
+@lru_cache(maxsize=1024)
 def operations(code: CodeType) -> list[Any]:
     """The code without its file, lines and docstring. Constants are left as objects."""
     bytecode = dis.Bytecode(code)
@@ -88,6 +89,7 @@ def uses(code: CodeType) -> tuple[Use, ...]:
     return tuple(dict.fromkeys(found))
 
 
+@lru_cache(maxsize=1024)
 def _instructions(code: CodeType) -> list[dis.Instruction]:
     return [this for this in dis.get_instructions(code) if this.opname not in _PADDING]
 

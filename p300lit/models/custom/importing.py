@@ -127,6 +127,9 @@ def look_beside(folder: Path) -> None:
 
 
 def _came_from(module: ModuleType, name: str, folder: str) -> bool:
-    spec, top = getattr(module, "__dict__", {}).get("__spec__"), Path(folder, name.partition(".")[0])
+    spec = getattr(module, "__dict__", {}).get("__spec__")
     place = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
-    return isinstance(place, str) and (place == f"{top}.py" or Path(place).is_relative_to(top))
+    if not (isinstance(place, str) and place.startswith(folder)):
+        return False
+    top = Path(folder, name.partition(".")[0])
+    return place == f"{top}.py" or Path(place).is_relative_to(top)
