@@ -26,9 +26,12 @@ from types import SimpleNamespace
 import shortcuts
 
 ADDRESS = "P300LIT_TEST_FORKS"
+ORPHANS = "P300LIT_TEST_ORPHANS"  # with this variable, a process has to notice by itself that its caller has died
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 LATE_IMPORTS = (
     "torch._dynamo",
+    "skops.io",
+    "mlflow.cli",
     "mlflow.store.tracking.sqlalchemy_store",
     "mlflow.store.model_registry.sqlalchemy_store",
 )
@@ -64,6 +67,12 @@ def output_of(command, code=0, **options):
     output = process.communicate()[0]
     assert process.returncode == code, output
     return output
+
+
+def anew(program):
+    """The command for a program that imports p300lit again, and inherits only the libraries."""
+    forget = "import sys; [sys.modules.pop(name) for name in list(sys.modules) if name.startswith('p300lit')]"
+    return [sys.executable, "-c", f"{forget}\n{program}"]
 
 
 def _run(command, env, capture_output, check):
@@ -155,6 +164,7 @@ def _load():
     for name in (*own, *LATE_IMPORTS):
         if name != "p300lit.__main__":
             importlib.import_module(name)
+    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()  # as its first call does
     shortcuts.take()
     assert threading.active_count() == 1, "a fork would inherit the locks that other threads hold"
     gc.freeze()
@@ -186,7 +196,8 @@ def _keep(caller):
     try:
         for number in range(3):
             os.dup2(os.open(os.devnull, os.O_RDWR), number)
-        threading.Thread(target=lambda: (caller.poll(None), os.kill(pid, signal.SIGKILL)), daemon=True).start()
+        if ORPHANS not in job[2]:
+            threading.Thread(target=lambda: (caller.poll(None), os.kill(pid, signal.SIGKILL)), daemon=True).start()
         caller.send(pid)
         caller.send(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
     finally:

@@ -17,7 +17,7 @@ import yaml
 from mlflow import MlflowClient
 
 import p300lit
-from p300lit.data.readers.simulate import simulate
+from p300lit.data.readers import simulate
 from p300lit.data.settings import Data, Steps
 from p300lit.models import MODELS
 from p300lit.models.spec import ModelSpec, is_network
@@ -73,7 +73,7 @@ def simulated(window=(0, 0.8), **options):
 def simulated_raws(subjects=1, **options):
     """{subject: [Raw, ...]}, with the events as annotations."""
     settings = Data(**{"flashes": 120, "amplitude": 12, **options})
-    return {f"s{n}": [to_raw(recording) for recording in simulate(settings, n)] for n in range(1, subjects + 1)}
+    return {f"s{n}": list(map(to_raw, simulate.simulate(settings, n))) for n in range(1, subjects + 1)}
 
 
 def to_raw(recording):
@@ -135,13 +135,13 @@ def assert_stores_agree(workspace, study, storage=None, uri=None):
         assert tags["mlflow.parentRunId"] in {run.info.run_id for run in runs}
 
 
-def start(study, workspace, *words, fresh=False, **options):
-    """`p300lit run` as a process of its own. Unless it is `fresh`, it and its workers are forked."""
+def start(study, workspace, *words, **options):
+    """`p300lit run` as a process of its own. It and its workers are forked."""
     path = workspace.parent / f"{workspace.name}.yaml"
     path.write_text(yaml.safe_dump(study, sort_keys=False))
     command = [sys.executable, "-m", "p300lit", "run", path, "--workspace", workspace, "--no-report", *words]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return (subprocess.Popen if fresh else forking.popen)(list(map(str, command)), **pipes, **options)
+    return forking.popen(command, **pipes, **options)
 
 
 def finish(process, code=0):

@@ -1,6 +1,7 @@
 """Every P300 set of MOABB, with its loader replaced by local data, against MOABB's own paradigm."""
 
 import socket
+from importlib.util import find_spec
 
 import mne
 import numpy as np
@@ -11,7 +12,7 @@ from p300lit.data.readers import moabb
 from p300lit.data.settings import Data
 from p300lit.data.uniform.recording import read_uniform
 
-pytest.importorskip("moabb")
+pytestmark = pytest.mark.skipif(not find_spec("moabb"), reason="MOABB is not installed")
 SFREQ, EEG = 100, ["Fz", "Cz", "Pz"]
 ONSETS = 150 + 37 * np.arange(12)
 IS_TARGET = np.isin(np.arange(12), [1, 4, 6, 11])

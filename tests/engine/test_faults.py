@@ -95,8 +95,9 @@ def test_transfer_resumes_in_each_stage_from_the_last_epoch(workspace, new_works
 
 
 def test_a_dead_worker_is_replaced_a_slow_one_is_not_and_none_outlives_the_command(workspace, pause):
-    """The command and its workers start as a user's do, without the server that forks the other tests' processes."""
-    process = start(PAUSED, workspace, "--workers", 2, fresh=True, **pause(at=2))
+    """The command's workers are the processes that share its folder."""
+    environment = pause(at=2)["env"] | {forking.ORPHANS: "1"}
+    process = start(PAUSED, workspace, "--workers", 2, cwd=workspace, env=environment)
     wait_for(lambda: len(pause.waiting()) == 2, process)
     os.kill(pause.waiting()[0], signal.SIGKILL)
     wait_for(lambda: len(pause.waiting()) == 3, process)
@@ -104,7 +105,7 @@ def test_a_dead_worker_is_replaced_a_slow_one_is_not_and_none_outlives_the_comma
     (dead,) = [trial for trial in trials if trial.state.name == "FAIL"]
     assert (len(trials), trials[2].params) == (3, dead.params)
     assert "worker died" in dead.user_attrs["reason"]
-    children = psutil.Process(process.pid).children()
+    children = [p for p in psutil.process_iter(["cwd"]) if p.info["cwd"] == str(workspace) and p.pid != process.pid]
     assert len(children) == 2
     process.kill()
     finish(process, -9)

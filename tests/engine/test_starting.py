@@ -26,6 +26,7 @@ from p300lit.tracking import databases
 from p300lit.tracking.experiments import tracking_uri
 from p300lit.tracking.trials import open_storage
 from p300lit.tracking.workspace import Workspace
+from p300lit.training import launch
 from p300lit.training.hooks import Stopped
 from p300lit.training.process import Process
 
@@ -125,7 +126,8 @@ class Hasty:
         raise ArithmeticError
 
 
-def test_a_fit_that_fails_between_two_reports_is_judged_on_all_its_epochs():
+def test_a_fit_that_fails_between_two_reports_is_judged_on_all_its_epochs(monkeypatch):
+    monkeypatch.setattr(launch, "subprocess", subprocess)  # this worker starts as a user's does, and is not forked
     process = Process(0)
     try:
         with pytest.raises(Stopped):

@@ -2,9 +2,8 @@
 
 import copy
 import os
-import subprocess
-import sys
 
+import forking
 import numpy as np
 import pytest
 import torch
@@ -189,6 +188,7 @@ def test_the_gradient_of_the_input_is_there_for_saliency_maps():
 
 FITS = """
 import sys
+import numba
 import numpy as np
 import torch
 from p300lit.data.epoching.epochs import Epochs, Geometry
@@ -196,6 +196,7 @@ from p300lit.data.settings import Steps
 from p300lit.models.spec import ModelSpec
 from p300lit.training.train import train
 
+numba.config.reload_config()
 X, rows = np.random.default_rng(0).standard_normal((50, 3, 400), np.float32), np.arange(50)
 epochs = Epochs.from_arrays(X, rows % 2, Geometry(("Fz", "Cz", "Pz"), 400, 128, 0))
 specs = [ModelSpec.resolve(kind, {"max_epochs": 2}, Steps()) for kind in ("cnn-lstm", "oclnn", "eegnet")]
@@ -208,6 +209,6 @@ for spec in specs:
 
 def test_the_process_that_compiles_gets_the_results_of_one_that_loads_the_cache(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first = subprocess.check_output([sys.executable, "-c", FITS], env=environment)
+    first = forking.output_of(forking.anew(FITS), env=environment)
     assert list(tmp_path.rglob("*.nbc"))
-    assert subprocess.check_output([sys.executable, "-c", FITS], env=environment) == first
+    assert forking.output_of(forking.anew(FITS), env=environment) == first
