@@ -35,10 +35,17 @@ def recordings() -> Path:
     return Path(os.environ["P300LIT_DATA"])
 
 
+def _cpu_info() -> str:
+    return Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+
+
+def has_bfloat16() -> bool:
+    return "bf16" in _cpu_info()
+
+
 def hardware() -> str:
-    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    name = re.search(r"model name\s*: (.*)", info)
-    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores, bfloat16: {'_bf16' in info}"
+    name = re.search(r"model name\s*: (.*)", _cpu_info())
+    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores, bfloat16: {has_bfloat16()}"
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

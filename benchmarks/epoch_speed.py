@@ -10,7 +10,7 @@ from typing import Any
 import baseline
 import numpy as np
 import torch
-from common import print_table
+from common import has_bfloat16, print_table
 from torch.utils.data import TensorDataset
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -24,13 +24,14 @@ from p300lit.training.train import train
 ROUNDS = 5
 SGD = partial(torch.optim.SGD, lr=0.01, momentum=0.9, weight_decay=5e-4)
 ADADELTA = partial(torch.optim.Adadelta, rho=0.95, weight_decay=0.002)
+PRECISIONS = [{}, {"precision": "bfloat16"}] if has_bfloat16() else [{}]  # emulating it is ten times as slow
 # kind: (flashes, channels, times), batch size, the baseline's network and optimiser, and our settings to try
 WORK: dict[str, Any] = {
     "vareka-cnn": ((4520, 3, 1200), 16, baseline.vareka_cnn, torch.optim.Adam, [{}]),
     "cnn-lstm": ((4520, 3, 1200), 16, baseline.cnn_lstm, torch.optim.Adam, [{}]),
     "vareka-rnn": ((480, 3, 1200), 16, baseline.vareka_rnn, torch.optim.Adam, [{}]),
     "oclnn": ((7560, 64, 240), 128, baseline.oclnn, SGD, [{}]),
-    "3d-2d3-l": ((1024, 64, 83), 32, baseline.Frames3D, ADADELTA, [{}, {"precision": "bfloat16"}]),
+    "3d-2d3-l": ((1024, 64, 83), 32, baseline.Frames3D, ADADELTA, PRECISIONS),
     "eegnet": ((4096, 8, 128), 64, None, None, [{"kernel": 64, "separable_kernel": 16, "second_pool": 8}]),
 }
 
