@@ -23,6 +23,10 @@ class UserError(Exception):
     """
 
 
+class WrongInput(UserError, ValueError):
+    """Epochs that do not suit a model. It is a `ValueError` too, which is what scikit-learn's users catch."""
+
+
 class RetryableError(UserError):
     """The machine or a store failed, and not the model at work. Running again takes that work up."""
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from p300lit.api.paths import Where, optional_path
 from p300lit.errors import ModelsFailed
+from p300lit.results.gains import with_gains
 from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import ImportanceRow, StatusRow
 from p300lit.tracking.workspace import Workspace
@@ -101,7 +102,7 @@ def run(
         if unchanged.holds():
             for row in unchanged.stored.status():
                 progress(row["model"], row["total"] or 0, row["total"] or 0)
-            return [dict(row) for row in unchanged.stored.rows()]
+            return _rows(unchanged.stored)
         start_workers()
 
         from p300lit.engine.runner import Backends, run_study
@@ -123,7 +124,11 @@ def run(
     if register:
         register_winners(finished.stored, finished.experiment, register)
     unchanged.note()
-    return [dict(row) for row in finished.stored.rows()]
+    return _rows(finished.stored)
+
+
+def _rows(stored: StoredStudy) -> Rows:
+    return [dict(row) for row in with_gains(stored, stored.rows())]
 
 
 def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
@@ -153,7 +158,12 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
     >>> [(row["model"], row["subject"], row["n_test"]) for row in p300lit.results("demo")]
     [('lda', 'all', 60)]
     """
-    return [dict(row) for row in StoredStudy.find(Workspace(workspace), str(study)).rows()]
+    from p300lit.results.notes import scattered_validation
+
+    stored = StoredStudy.find(Workspace(workspace), str(study))
+    if warning := scattered_validation(stored):
+        logging.getLogger(__name__).warning(warning)
+    return _rows(stored)
 
 
 def importance(study: Where, *, workspace: Where = "mlruns") -> list[ImportanceRow]:
@@ -280,7 +290,8 @@ def winner(
     model : str, optional
         The name of a model of the study, to take it whatever its score.
     subject : str, optional
-        Whose decoder to take. It is needed if the study has a model for each of several subjects.
+        Whose decoder to take. It is needed if the study has a model for each of several subjects. Of a model that
+        they share, it gives the decoder with that person's scaling and their own test score.
     workspace : str or path, default 'mlruns'
         The folder that holds the studies.
     trust : bool, default False
@@ -289,7 +300,8 @@ def winner(
     Returns
     -------
     Decoder
-        The model as it was trained on its first split, at the largest calibration size.
+        The model as it was trained on its first split, at the largest calibration size. On that split's test
+        recordings it gives the study's scores, or a warning says why it cannot.
 
     Examples
     --------

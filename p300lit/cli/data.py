@@ -20,7 +20,7 @@ def inspect(
     data: dict[str, Any],
 ) -> None:
     """Say what is in recordings, and what looks wrong."""
-    from p300lit.report.inspection import fact_lines, separation_lines, sparklines, subject_counts
+    from p300lit.report.inspection import inspection_counts, inspection_lines, sparklines
 
     found = p300lit.inspect(paths, plot=plot, reject_uv=reject_uv, **data)
     for warning in found["warnings"]:
@@ -28,9 +28,9 @@ def inspect(
     if json:
         print_json(found)
         return
-    print_table(["", ""], fact_lines(found) + separation_lines(found))
+    print_table(["", ""], inspection_lines(found))
     print()
-    print_table(*subject_counts(found))
+    print_table(*inspection_counts(found))
     print()
     print_table(*sparklines(found))
     print(f"ERP plot: {plot}" if plot else "--plot erp.png draws all channels.")

@@ -6,11 +6,15 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import p300lit
+from p300lit.cli.console import say
 from p300lit.cli.options import WORKSPACE, DeviceOption, Paths, Trust, WorkspaceOption, with_data_options
 from p300lit.errors import UserError
 
 DecoderFile = Annotated[Path, Argument(metavar="FILE", help="A decoder from `p300lit train`.")]
-Adapt = Annotated[bool, Option("--adapt", help="Follow each session by its own earlier flashes, without labels.")]
+Adapt = Annotated[
+    bool | None,
+    Option("--adapt/--no-adapt", help="Follow each session without labels. By default, as the decoder was tested."),
+]
 
 
 @with_data_options
@@ -53,9 +57,9 @@ def train(
     decoder.save(out)
 
     from p300lit.decoder.unlabelled import inference_lines
-    from p300lit.report.tables import estimate_sentence
+    from p300lit.report.decoder_text import estimate_lines
 
-    print("\n".join(inference_lines(decoder.estimate)) if unlabelled else estimate_sentence(decoder.estimate))
+    print("\n".join(inference_lines(decoder.estimate) if unlabelled else estimate_lines(decoder)))
     print(f"Wrote {out}")
 
 
@@ -64,7 +68,7 @@ def predict(
     file: DecoderFile,
     paths: Paths,
     out: Annotated[Path | None, Option(metavar="CSV", help="By default, standard output.")] = None,
-    adapt: Adapt = False,
+    adapt: Adapt = None,
     trust: Trust = False,
     *,
     data: dict[str, Any],
@@ -83,7 +87,7 @@ def spell(
     file: DecoderFile,
     paths: Paths,
     repetitions: Annotated[int | None, Option(min=1, help="Use only the first repetitions.")] = None,
-    adapt: Adapt = False,
+    adapt: Adapt = None,
     abstain: Annotated[bool, Option("--abstain", help="Print a dot where no symbol seems attended.")] = False,
     language: Annotated[Path | None, Option(metavar="FILE", help="A text from which to learn a prior.")] = None,
     trust: Trust = False,
@@ -101,7 +105,12 @@ def export(
     trust: Trust = False,
 ) -> None:
     """Write a decoder as ONNX, checked against onnxruntime."""
-    print(p300lit.Decoder.load(file, trust=trust).export(out or file.with_suffix(".onnx")))
+    from p300lit.decoder.inputs import input_facts, input_sentence
+
+    decoder = p300lit.Decoder.load(file, trust=trust)
+    print(decoder.export(out or file.with_suffix(".onnx")))
+    facts = input_facts(decoder._members[0], decoder.origin.in_microvolts)
+    say(f"{input_sentence(facts)} The file's metadata say so too.")
 
 
 COMMANDS = (train, predict, spell, export)

@@ -42,6 +42,7 @@ def _show(
     stored: "StoredStudy", form: Format, *, compare: bool = False, subjects: bool = False, ran: bool = False
 ) -> None:
     from p300lit.report import tables
+    from p300lit.results.gains import with_gains
     from p300lit.results.notes import study_notes
 
     if compare:
@@ -51,21 +52,25 @@ def _show(
         pairs = comparisons.pairs()
         _print(pairs, lambda: [tables.comparison_table(pairs)], comparisons.notes(), form)
         return
-    rows, brief = stored.rows(), form == Format.table
+    rows, brief = with_gains(stored, stored.rows()), form == Format.table
+    in_full = [tables.results_table(rows, brief=brief), tables.spelling_table(rows), tables.chosen_table(rows)]
 
-    def in_full() -> list["Table"]:
-        return [tables.results_table(rows, brief=brief), tables.spelling_table(rows), tables.chosen_table(rows)]
+    def spread(table: "Table", *, by_subject: bool) -> list[str]:
+        is_shown = table.has_spread and form in (Format.table, Format.latex)
+        return [tables.spread_note(rows, by_subject=by_subject)] if is_shown else []
 
     if not brief:
-        _print(rows, in_full, study_notes(stored), form)
+        _print(rows, lambda: in_full, [*spread(in_full[0], by_subject=True), *study_notes(stored)], form)
         return
     from p300lit.report.summary import Summary
 
     summary = Summary(stored, rows)
-    _print(rows, lambda: [summary.table()], [*summary.verdict(keep=ran), *study_notes(stored)], form)
+    table = summary.table()
+    notes = [*summary.verdict(keep=ran), *spread(table, by_subject=False), *study_notes(stored)]
+    _print(rows, lambda: [table], notes, form)
     if subjects:
         print()
-        _print(rows, in_full, [], form)
+        _print(rows, lambda: in_full, spread(in_full[0], by_subject=True), form)
 
 
 def _next_steps(name: str, workspace: Path, tracking_uri: str | None) -> str:

@@ -40,6 +40,8 @@ def read_epochs(recordings: Any, preprocess: Mapping[str, Any], options: Mapping
     if settings.steps != Steps():
         raise UserError("ica, scale, whiten and average are part of a fit. Give them to a model instead.")
     with temporary_dataset(recordings, options) as dataset:
+        if "band" in preprocess:
+            dataset.check_band(settings.epoching)
         announce(dataset, settings)
         cached = dataset.epochs(settings.epoching, dataset.channels(settings))
         epochs = cached.epochs.take(np.flatnonzero(dataset.events(settings)["dropped"] == ""))

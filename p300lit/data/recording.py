@@ -10,6 +10,9 @@ from p300lit.data.settings import Data
 from p300lit.data.speller import Speller
 
 UNLABELLED = -1
+NO_START = (
+    "it does not say when its epochs start, so they are taken to start at the flash; state it with --tmin (data.tmin)"
+)
 
 
 @dataclass

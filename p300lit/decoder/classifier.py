@@ -1,6 +1,8 @@
 """Any model as a scikit-learn classifier."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import mne
@@ -10,18 +12,14 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from p300lit.data.epoching.epochs import Epochs, Geometry
+from p300lit.data.mne_objects import as_array, check_rate, geometry_of, mne_epochs_in
 from p300lit.data.settings import Steps
+from p300lit.errors import WrongInput
 from p300lit.models.spec import ModelSpec, defaults_of
 from p300lit.settings import under, validate
 from p300lit.training.train import train_alone
 
-
-def _unpack(X: Any) -> tuple[np.ndarray, mne.BaseEpochs | None]:
-    """An array in µV from an array, MNE epochs, or the list of epochs that scikit-learn makes of them."""
-    pieces = [X] if isinstance(X, mne.BaseEpochs) else X
-    if isinstance(pieces, list) and pieces and isinstance(pieces[0], mne.BaseEpochs):
-        return np.concatenate([piece.get_data("eeg") for piece in pieces]) * 1e6, pieces[0]
-    return np.asarray(X), None
+log = logging.getLogger(__name__)
 
 
 def _checked(X: np.ndarray) -> np.ndarray:
@@ -45,11 +43,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
         Values for `ica`, `scale` and `whiten`, which override the model's defaults.
     sfreq : float, optional
         The sampling rate of arrays in Hz. Without it, an epoch is taken to last a second.
-    tmin : float, default 0
-        The time of an array's first sample, in seconds from the flash.
+    tmin : float, optional
+        The time of an array's first sample, in seconds from the flash. Without it, epochs are taken to start at 0.
     channels : sequence of str, optional
         The names of an array's channels, which models that draw the scalp need. `mne.Epochs` bring their own
-        `sfreq`, `tmin` and `channels`.
+        `sfreq`, `tmin` and `channels`. After `fit`, their channels are matched by name, and another rate or other
+        times are refused.
     seed : int, default 0
         Decides the first weights and all else that is random in training.
 
@@ -78,7 +77,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         *,
         preprocess: Mapping[str, Any] | None = None,
         sfreq: float | None = None,
-        tmin: float = 0.0,
+        tmin: float | None = None,
         channels: Sequence[str] | None = None,
         seed: int = 0,
     ) -> None:
@@ -110,19 +109,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
         >>> classifier.classes_.tolist()
         [0, 1]
         """
-        X, inst = _unpack(X)
-        X = _checked(X)
+        if pieces := mne_epochs_in(X):
+            geometry = self._geometry_of_mne(pieces[0])
+            X = _checked(as_array(pieces, geometry))
+        else:
+            X = _checked(np.asarray(X))
+            geometry = self._geometry_of_array(X)
+        self.has_names_ = bool(pieces) or self.channels is not None
         self.classes_, label = np.unique(y, return_inverse=True)
         if len(self.classes_) != 2 or len(label) != len(X):
             raise ValueError(f"Expected {len(X)} labels of two classes, not {len(label)} of {len(self.classes_)}.")
-        if inst is None:
-            names = [f"ch{i + 1}" for i in range(X.shape[1])] if self.channels is None else self.channels
-            geometry = Geometry(tuple(names), X.shape[2], float(self.sfreq or X.shape[2]), self.tmin)
-        else:
-            names = [inst.ch_names[i] for i in mne.pick_types(inst.info, eeg=True)]
-            geometry = Geometry(tuple(names), X.shape[2], inst.info["sfreq"], float(inst.tmin))
-        if len(names) != X.shape[1]:
-            raise ValueError(f"The epochs have {X.shape[1]} channels, but {len(names)} are named.")
         own = {key: value for key, value in defaults_of(self.kind).preprocess.items() if key in Steps.model_fields}
         with under("preprocess"):
             steps = validate(Steps, own | dict(self.preprocess or {}))
@@ -130,6 +126,34 @@ class Classifier(ClassifierMixin, BaseEstimator):
             spec = ModelSpec.resolve(self.kind, self.params or {}, steps)
         self.model_ = train_alone(spec, Epochs.from_arrays(X, label, geometry), np.arange(len(X)), self.seed)
         return self
+
+    def _geometry_of_array(self, X: np.ndarray) -> Geometry:
+        names = [f"ch{i + 1}" for i in range(X.shape[1])] if self.channels is None else self.channels
+        if len(names) != X.shape[1]:
+            raise ValueError(f"The epochs have {X.shape[1]} channels, but {len(names)} are named.")
+        if self.sfreq is None:
+            log.warning("Without `sfreq`, an epoch is taken to last a second.")
+        if self.tmin is None:
+            log.warning("Without `tmin`, the epochs are taken to start at the flash.")
+        return Geometry(tuple(names), X.shape[2], float(self.sfreq or X.shape[2]), float(self.tmin or 0))
+
+    def _geometry_of_mne(self, epochs: mne.BaseEpochs) -> Geometry:
+        """`channels` picks among theirs. A rate or a start that is stated must be theirs."""
+        geometry = geometry_of(epochs)
+        if self.sfreq is not None:
+            check_rate(geometry.sfreq, self.sfreq, "sfreq is")
+        if self.tmin is not None and abs(self.tmin - geometry.tmin) > 0.51 / geometry.sfreq:
+            raise WrongInput(f"The epochs start at {geometry.tmin:g} s, but tmin is {self.tmin:g}.")
+        return geometry if self.channels is None else replace(geometry, channels=tuple(self.channels))
+
+    def _as_in_fit(self, pieces: list[mne.BaseEpochs]) -> np.ndarray:
+        geometry = self.model_.geometry
+        if self.has_names_:
+            return as_array(pieces, geometry)
+        log.warning("The classifier was fitted on arrays without `channels`, so channels are taken in their order.")
+        own = geometry_of(pieces[0])
+        tmin = own.tmin if self.tmin is None else self.tmin
+        return as_array(pieces, Geometry(own.channels, geometry.n_times, self.sfreq or own.sfreq, tmin))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Score epochs.
@@ -155,7 +179,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         (30,)
         """
         check_is_fitted(self)
-        X, geometry = _checked(_unpack(X)[0]), self.model_.geometry
+        pieces, geometry = mne_epochs_in(X), self.model_.geometry
+        X = _checked(self._as_in_fit(pieces) if pieces else np.asarray(X))
         if X.shape[1:] != (shape := (len(geometry.channels), geometry.n_times)):
             raise ValueError(f"Expected epochs of the shape {shape}, not {X.shape[1:]}.")
         return self.model_.score_rows(Epochs.from_arrays(X, np.full(len(X), -1), geometry), np.arange(len(X)))

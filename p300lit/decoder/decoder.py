@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
@@ -15,9 +16,11 @@ from p300lit import __version__
 from p300lit.data.settings import Epoching
 from p300lit.decoder.file import kinds_in, read_decoder
 from p300lit.decoder.following import known_statistics
+from p300lit.decoder.inputs import input_facts
 from p300lit.decoder.member import Member, channels_of, share_input
 from p300lit.decoder.origin import Origin
 from p300lit.decoder.recordings import NewRecordings
+from p300lit.decoder.scope import Scope, people_of, scaled_people, warn_of_single_epochs
 from p300lit.decoder.session import Session
 from p300lit.errors import UserError, listing
 from p300lit.files import nest, unnest, write_bundle
@@ -57,6 +60,7 @@ class Decoder:
     calibration: Calibration
     origin: Origin
     others: Sequence[tuple[Trained, Epoching]] = ()  # whose scores are averaged with the model's
+    scope: Scope | None = None  # None where it is not known for whom the estimate holds
 
     @property
     def channels(self) -> list[str]:
@@ -114,7 +118,7 @@ class Decoder:
         """Not public. All but the model, as plain data."""
         others = {"other_cuts": [epoching.plain() for _, epoching in self.others]} if self.others else {}
         own = {"cut": self.epoching.plain(), "calibration": asdict(self.calibration), "origin": asdict(self.origin)}
-        return own | others
+        return own | others | ({"scope": asdict(self.scope)} if self.scope else {})
 
     @classmethod
     def assemble(cls, models: Sequence[Trained], facts: Mapping[str, Any]) -> Self:
@@ -126,7 +130,20 @@ class Decoder:
             )
         others = [(model, Epoching(**cut)) for model, cut in zip(models[1:], facts.get("other_cuts", []), strict=True)]
         calibration, origin = Calibration(**facts["calibration"]), Origin(**facts["origin"])
-        return cls(models[0], Epoching(**facts["cut"]), calibration, origin, others)
+        scope = Scope(**facts["scope"]) if "scope" in facts else None
+        return cls(models[0], Epoching(**facts["cut"]), calibration, origin, others, scope)
+
+    @cached_property
+    def _plain_session(self) -> Session:
+        """It is kept, so that a warning comes once and not for every flash."""
+        warn_of_single_epochs(self._members, self.scope)
+        return Session(self._members, adapt=False)
+
+    def _new_recordings(self, recordings: Any, options: Mapping[str, Any], adapt: bool | None) -> NewRecordings:
+        if adapt is None:
+            adapt = bool(self.scope and self.scope.adapts)
+        people = None if adapt else people_of(self._members, self.scope, self.origin.seen)
+        return NewRecordings(self._members, self.origin, recordings, options, adapt, people)
 
     @classmethod
     def from_network(cls, network: "NetworkModule", data: "EpochsDataModule") -> Self:
@@ -182,8 +199,13 @@ class Decoder:
         for i, (model, _) in enumerate(self.others):
             own_header, own_arrays = model.dump()
             header["others"], arrays = [*header.get("others", []), own_header], arrays | nest(f"other{i}", own_arrays)
-        version = {"decoder_format": 2 if self.others else 1, "p300lit": __version__}
+        version = {"decoder_format": self._lowest_format(), "p300lit": __version__}
         write_bundle(Path(path), version | self.facts() | header, arrays)
+
+    def _lowest_format(self) -> int:
+        if self.scope and (self.scope.adapts or scaled_people(self._members, self.scope)):
+            return 3
+        return 2 if self.others else 1
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, trust: bool = False) -> Self:
@@ -217,15 +239,16 @@ class Decoder:
         others = (restore(own, unnest(f"other{i}", arrays)) for i, own in enumerate(header.get("others", [])))
         return cls.assemble([restore(header, arrays), *others], header)
 
-    def score(self, epoch: np.ndarray) -> Any:
+    def score(self, epoch: Any) -> Any:
         """Score epochs that are already filtered and cut as in training. The decoder scales them itself.
 
         A decoder that averages trials with different filters or electrodes has no such input, and needs `score_raw`.
 
         Parameters
         ----------
-        epoch : ndarray, shape (n_channels, n_times) or (n_epochs, n_channels, n_times)
-            Samples of `channels` at `times`, in µV if the training data's unit was known.
+        epoch : ndarray of shape (n_channels, n_times) or (n_epochs, n_channels, n_times), or mne.Epochs
+            Samples of `channels` at `times`, in µV if the training data's unit was known. Of `mne.Epochs`, the
+            channels are matched by name, the rate and the times are checked, and volts are converted.
 
         Returns
         -------
@@ -242,16 +265,16 @@ class Decoder:
         >>> decoder.score(epochs.X[:5]).shape
         (5,)
         """
-        return Session(self._members, adapt=False).score(epoch)
+        return self._plain_session.score(epoch)
 
-    def score_raw(self, signal: np.ndarray, onset: int, sfreq: float, channels: list[str] | None = None) -> float:
+    def score_raw(self, signal: Any, onset: int, sfreq: float, channels: list[str] | None = None) -> float:
         """Score one flash in a buffer of unfiltered signal, for online use.
 
         The first call with a new length, onset or rate prepares the filter; later ones only apply it.
 
         Parameters
         ----------
-        signal : ndarray, shape (n_channels, n_samples)
+        signal : ndarray of shape (n_channels, n_samples), or mne.io.Raw
             The buffer, in µV if the training data's unit was known. It must cover the epoch and its baseline. The
             more signal there is around them, the closer the score comes to that of `predict`.
         onset : int
@@ -259,7 +282,7 @@ class Decoder:
         sfreq : float
             The buffer's sampling rate in Hz.
         channels : list of str, optional
-            The names of the buffer's rows. By default they are the decoder's `channels`.
+            The names of the buffer's rows. By default they are those of a `Raw`, or the decoder's `channels`.
 
         Returns
         -------
@@ -277,7 +300,7 @@ class Decoder:
         >>> type(decoder.score_raw(buffer, onset=256, sfreq=128))
         <class 'float'>
         """
-        return Session(self._members, adapt=False).score_raw(signal, onset, sfreq, channels)
+        return self._plain_session.score_raw(signal, onset, sfreq, channels)
 
     def session(self) -> Session:
         """Start to follow one person's session online, as `predict` does with `adapt`.
@@ -325,15 +348,16 @@ class Decoder:
         """
         return self.calibration.probability(score)
 
-    def predict(self, recordings: Any, *, adapt: bool = False, **options: Any) -> pd.DataFrame:
+    def predict(self, recordings: Any, *, adapt: bool | None = None, **options: Any) -> pd.DataFrame:
         """Score every flash of recordings, which need no labels.
 
         Parameters
         ----------
         recordings : path, MNE object, tuple, list or mapping
             As for `p300lit.read`. Channels are matched by name, and the rate is converted.
-        adapt : bool, default False
-            Follow each session by its own earlier flashes, without labels. Its recordings count in their order.
+        adapt : bool, optional
+            Follow each session by its own earlier flashes, without labels. Its recordings count in their order. By
+            default, only the decoder of a study's model with ``adapt: true`` does.
         **options
             Keys of a study's `data`, as for `p300lit.read`.
 
@@ -353,9 +377,7 @@ class Decoder:
         >>> decoder.predict([], source="simulated", subjects=1, runs=[2], flashes=90).shape
         (90, 7)
         """
-        tables = [
-            events for events, _ in NewRecordings(self._members, self.origin, recordings, options, adapt).scored()
-        ]
+        tables = [events for events, _ in self._new_recordings(recordings, options, adapt).scored()]
         table = pd.concat(tables, ignore_index=True)
         table["probability"] = self.probability(table["score"])
         return table[[*PREDICTION_COLUMNS, "dropped"]]
@@ -365,7 +387,7 @@ class Decoder:
         recordings: Any,
         repetitions: int | None = None,
         *,
-        adapt: bool = False,
+        adapt: bool | None = None,
         abstain: bool = False,
         language: str | PathLike[str] | None = None,
         **options: Any,
@@ -378,7 +400,7 @@ class Decoder:
             As for `p300lit.read`.
         repetitions : int, optional
             Use only this many of each character's repetitions, from the first. By default all are used.
-        adapt : bool, default False
+        adapt : bool, optional
             As for `predict`.
         abstain : bool, default False
             Give '·' where no symbol seems attended. Flashes that the option `idle` names, or else those called
@@ -403,15 +425,15 @@ class Decoder:
         >>> decoder.spell([], runs=[2], **speller)
         'T6KK'
         """
-        new = NewRecordings(self._members, self.origin, recordings, options, adapt)
+        new = self._new_recordings(recordings, options, adapt)
         return new.text(repetitions, self.calibration.rule, abstain, language)
 
     def export(self, path: str | PathLike[str]) -> Path:
         """Write the model, with its scaling and calibration, as ONNX. It needs the extra `onnx`.
 
         The graph takes filtered `epochs` of shape (n_epochs, n_channels, n_times) in float32, and gives `score` and
-        `probability` of shape (n_epochs,). It does not adapt. A scikit-learn estimator of your own, and an
-        average of trials that filter differently, cannot be exported.
+        `probability` of shape (n_epochs,). Its metadata say how to filter and cut them. It does not adapt. A
+        scikit-learn estimator of your own, and an average of trials that filter differently, cannot be exported.
 
         Parameters
         ----------
@@ -440,5 +462,8 @@ class Decoder:
                 "This decoder averages trials with different filters or electrodes, so it has no one input to export. "
                 "Run the study with sweep.keep: 1."
             )
+        warn_of_single_epochs(members, self.scope)
+        models = [member.model for member in members]
         training = known_statistics(self.model, members[0].statistics)
-        return export_onnx([member.model for member in members], self.calibration, Path(path), training)
+        facts = input_facts(members[0], self.origin.in_microvolts)
+        return export_onnx(models, self.calibration, Path(path), training, facts)

@@ -3,8 +3,9 @@
 import json
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 from p300lit.decoder.adaptation import Statistics
 from p300lit.decoder.graphs import WeightedSum
+from p300lit.decoder.inputs import input_sentence
 from p300lit.errors import UserError, require
 from p300lit.files import atomic
 from p300lit.scoring.calibration import Calibration
@@ -44,10 +46,17 @@ def _trial_epochs(model: Trained, training: Statistics | None) -> Tensor:
 
 
 def export_onnx(
-    models: Sequence[Trained], calibration: Calibration, path: Path, training: Statistics | None = None
+    models: Sequence[Trained],
+    calibration: Calibration,
+    path: Path,
+    training: Statistics | None,
+    facts: Mapping[str, Any],
 ) -> Path:
-    """The mean of models with one input. Nothing is written unless onnxruntime agrees, at another batch size."""
-    geometry, graph = models[0].geometry, _Graph(models, calibration).eval()
+    """The mean of models with one input. Nothing is written unless onnxruntime agrees, at another batch size.
+
+    `facts` describe the input, and become the file's metadata.
+    """
+    graph = _Graph(models, calibration).eval()
     onnx, runtime = require("onnx", "onnx"), require("onnxruntime", "onnx")
     runtime.disable_telemetry_events()
     sample, outputs = _trial_epochs(models[0], training), ["score", "probability"]
@@ -58,7 +67,7 @@ def export_onnx(
             graph, (sample[:2],), draft, input_names=["epochs"], output_names=outputs, dynamic_axes=axes, dynamo=False
         )
         proto = onnx.load(draft)
-    facts = {"channels": geometry.channels, "sfreq": geometry.sfreq, "tmin": geometry.tmin}
+    proto.doc_string = input_sentence(facts)
     onnx.helper.set_model_props(proto, {key: json.dumps(value) for key, value in facts.items()})
     content = proto.SerializeToString()
     theirs = runtime.InferenceSession(content, providers=["CPUExecutionProvider"]).run(

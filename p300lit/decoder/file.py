@@ -8,7 +8,8 @@ from typing import Any
 from p300lit.errors import UserError
 from p300lit.files import Arrays, DamagedFile, read_bundle
 
-FORMAT = 2  # which adds `others`; a decoder of one model is still written as format 1
+# Format 2 adds `others`, and format 3 a `scope` that changes scores. A file gets the lowest that gives its scores.
+FORMAT = 3
 
 
 def read_decoder(path: str | PathLike[str]) -> tuple[dict[str, Any], Arrays]:

@@ -23,13 +23,16 @@ from p300lit.decoder.estimate import calibrate, fold_rows
 from p300lit.decoder.fitting import Fitter, Fold
 from p300lit.decoder.following import statistics_to_store
 from p300lit.decoder.origin import Origin
+from p300lit.decoder.scope import Scope
 from p300lit.decoder.unlabelled import infer_labels
 from p300lit.errors import UserError, listing
 from p300lit.models import LABEL_FREE, NO_DECODER
 from p300lit.models.devices import training_on
 from p300lit.models.spec import ModelSpec, can_transfer, defaults_of
 from p300lit.protocols.splits import pretraining_split
+from p300lit.scoring.evaluation import Scored
 from p300lit.scoring.metrics import auc, chance_spread
+from p300lit.scoring.statistics import auc_gain
 from p300lit.settings import as_list, under, validate
 from p300lit.training.process import default_workers
 from p300lit.training.train import train_alone
@@ -71,7 +74,7 @@ def train(
     pretrain : recordings, Decoder or path, optional
         Other people's recordings to learn from first, or a decoder or its file to go on from. A decoder settles the
         model and the preprocessing. Electrodes that one side lacks are interpolated. The estimate then also has
-        ``auc_without_pretraining``.
+        ``auc_without_pretraining``, and the gain's paired 95% ``pretraining_interval``.
     seed : int, default 0
         Decides the first weights and all else that is random in training.
     workers : int, optional
@@ -135,6 +138,8 @@ def train(
         dataset = stack.enter_context(
             (dataset_without_labels if unlabelled else temporary_dataset)(recordings, options)
         )
+        if "band" in (preprocess or {}):
+            dataset.check_band(settings.epoching)
         events = dataset.events(settings) if unlabelled else dataset.usable_events(settings)
         announce(dataset, settings)
         others = stack.enter_context(_others(pretrain, options)) if pretrain is not None and not base else None
@@ -173,15 +178,28 @@ def train(
         elif estimate["auc"] < 0.5 + 2 * chance_spread(*np.bincount(epochs.y[rows])[::-1]):
             log.warning("The estimate cannot be told from chance. Check the recordings with `p300lit inspect`.")
         if (from_scratch := tested[len(folds) :]) and all(np.isfinite(own).all() for _, own in from_scratch):
-            alone = estimate["auc_without_pretraining"] = float(np.mean([auc(epochs.y[r], s) for r, s in from_scratch]))
-            if alone >= estimate["auc"]:
-                log.warning(
-                    f"Pretraining does not help here: the cross-validated AUC is {estimate['auc']:.3f} with it, and "
-                    f"{alone:.3f} without."
-                )
+            estimate |= _against_scratch(epochs.y, tested[: len(folds)], from_scratch)
         origin = replace(Origin.of(dataset, rows, epochs.geometry.channels, earlier), estimate=estimate)
         origin.statistics = [statistics_to_store(trained, epochs, rows)]
-        return Decoder(trained, cached.epoching, calibration, origin)
+        subjects = events["subject"].to_numpy()
+        were_new = all(set(subjects[rest]).isdisjoint(subjects[held_out]) for rest, held_out in folds)
+        scope = Scope(dict.fromkeys(subjects[rows]), were_new)
+        return Decoder(trained, cached.epoching, calibration, origin, scope=scope)
+
+
+def _against_scratch(label: np.ndarray, pretrained: Sequence[Scored], from_scratch: Sequence[Scored]) -> dict[str, Any]:
+    """What the estimate says of pretraining. Each list has every fold's held-out rows and their scores."""
+    pairs = zip(pretrained, from_scratch, strict=True)
+    gain = auc_gain([(label[rows], scores, other_scores) for (rows, scores), (_, other_scores) in pairs])
+    alone = float(np.mean([auc(label[rows], scores) for rows, scores in from_scratch]))
+    if gain.mean <= 0:
+        doubt = "" if gain.high is not None and gain.high < 0 else " The difference cannot be told from none."
+        log.warning(
+            f"Pretraining does not help here: the cross-validated AUC is {alone + gain.mean:.3f} with it, and "
+            f"{alone:.3f} without.{doubt}"
+        )
+    interval = {} if gain.low is None else {"pretraining_interval": [gain.low, gain.high]}
+    return {"auc_without_pretraining": alone, **interval}
 
 
 @contextmanager

@@ -52,11 +52,13 @@ class Member:
         return rereference(signal, self.channels, self.epoching) @ operator
 
     def cut(self, recording: UniformRecording, events: pd.DataFrame) -> tuple[Epochs, np.ndarray]:
-        """The recording's epochs, and for each the reason why it cannot be used, or ''."""
+        """The recording's epochs, and for each the reason why it cannot be used, or ''.
+
+        The `subject` of `events` says whose statistics scale them.
+        """
         known = self._interpolate_from(recording.channels)
         X, reasons = cut_recording(recording, self.channels, self.epoching, interpolate_from=known)
-        # New recordings are all scaled alike, whatever their subjects happen to be called.
-        return Epochs(X.astype(np.float32), events.assign(subject=""), self.model.geometry), reasons
+        return Epochs(X.astype(np.float32), events, self.model.geometry), reasons
 
 
 def channels_of(members: Sequence[Member]) -> list[str]:

@@ -22,6 +22,7 @@ from p300lit.decoder.adaptation import far_channels, thinned
 from p300lit.decoder.following import Follower, known_statistics
 from p300lit.decoder.member import Member, channels_of
 from p300lit.decoder.origin import Origin
+from p300lit.decoder.scope import People
 from p300lit.errors import UserError, listing
 from p300lit.scoring.abstention import Abstention
 from p300lit.scoring.language import Language
@@ -40,6 +41,7 @@ class NewRecordings:
     given: Any
     options: Mapping[str, Any]
     adapt: bool
+    people: People | None = None  # None where everyone is scaled alike
 
     def scored(self) -> Iterator[tuple[pd.DataFrame, UniformRecording]]:
         """Each recording, after its event table with `score`."""
@@ -97,7 +99,8 @@ class NewRecordings:
         if recording.in_microvolts and not self.origin.in_microvolts:
             warnings.append("it is in µV, while the decoder learnt from data in unknown units")
         events = with_idle(event_table(recording, number).reset_index(drop=True))
-        cut = [member.cut(recording, events) for member in self.members]
+        scaled_as = events.assign(subject=self._whose(recording, events["subject"]))
+        cut = [member.cut(recording, scaled_as) for member in self.members]
         for _, reasons in cut:
             events["dropped"] = np.where(events["dropped"] == "", reasons, events["dropped"])
         events["file"] = recording.item.origin
@@ -114,6 +117,12 @@ class NewRecordings:
         events["score"] = np.nan
         events.loc[rows, "score"] = np.mean(scores, axis=0)
         return events
+
+    def _whose(self, recording: UniformRecording, subjects: pd.Series) -> pd.Series | str:
+        if self.people is None:
+            return ""
+        item = recording.item
+        return subjects.map({name: self.people.identify(item.content, name, item.origin) for name in subjects.unique()})
 
     def _far(self, inputs: Sequence[Epochs], rows: np.ndarray) -> list[str]:
         """A warning, if some channels are far from what they were in training."""

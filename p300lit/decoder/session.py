@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import mne
 import numpy as np
 
+from p300lit.data.mne_objects import as_array, as_buffer, mne_epochs_in
 from p300lit.decoder.following import Follower
 from p300lit.decoder.member import Member, channels_of, share_input
 from p300lit.errors import UserError
@@ -50,12 +52,12 @@ class Session:
         pairs = zip(self._members, self._followers, strict=False)
         return {own.channels[i]: ratio for own, follower in pairs for i, ratio in follower.adapter().far.items()}
 
-    def score(self, epoch: np.ndarray) -> Any:
+    def score(self, epoch: Any) -> Any:
         """Score the next epoch, or the next several, and learn from them.
 
         Parameters
         ----------
-        epoch : ndarray, shape (n_channels, n_times) or (n_epochs, n_channels, n_times)
+        epoch : ndarray of shape (n_channels, n_times) or (n_epochs, n_channels, n_times), or mne.Epochs
             As for `Decoder.score`.
 
         Returns
@@ -75,13 +77,15 @@ class Session:
         if not share_input(self._members):
             raise UserError("This decoder averages models that filter differently. Use score_raw or predict.")
         geometry = self._members[0].model.geometry
+        if pieces := mne_epochs_in(epoch):
+            epoch = as_array(pieces, geometry)
         epoch, shape = np.asarray(epoch, np.float32), (len(geometry.channels), geometry.n_times)
         if epoch.shape[-2:] != shape or epoch.ndim > 3:
             raise UserError(f"An epoch must have the shape {shape} (channels, times), not {epoch.shape}.")
         scores = self._mean([epoch.reshape(-1, *shape)] * len(self._members))
         return float(scores[0]) if epoch.ndim == 2 else scores
 
-    def score_raw(self, signal: np.ndarray, onset: int, sfreq: float, channels: list[str] | None = None) -> float:
+    def score_raw(self, signal: Any, onset: int, sfreq: float, channels: list[str] | None = None) -> float:
         """Score the next flash in a buffer of unfiltered signal, and learn from it.
 
         Parameters
@@ -104,6 +108,8 @@ class Session:
         >>> type(session.score_raw(np.random.default_rng(0).normal(0, 10, (10, 512)), onset=256, sfreq=128))
         <class 'float'>
         """
+        if isinstance(signal, mne.io.BaseRaw):
+            signal, channels = as_buffer(signal, sfreq, channels)
         signal, names = np.asarray(signal, float), channels or channels_of(self._members)
         if signal.ndim != 2 or len(signal) != len(names):
             raise UserError(f"The buffer must have {len(names)} rows, not the shape {signal.shape}.")

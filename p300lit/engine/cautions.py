@@ -5,11 +5,29 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from p300lit.errors import listing
+from p300lit.protocols.splits import Split
 from p300lit.results.rows import group_by
 from p300lit.results.types import SplitResult
 from p300lit.scoring.metrics import chance_spread
 
 log = logging.getLogger(__name__)
+_MOST_PURGED = 0.25  # of the flashes to learn from
+
+
+def warn_of_purging(splits: Sequence[Split]) -> None:
+    """Speaks of the split that loses most, if that is much."""
+
+    def offered(split: Split) -> int:
+        return len(split.train) + len(split.val) + split.n_purged
+
+    worst = max(splits, key=lambda split: split.n_purged / max(offered(split), 1))
+    if worst.n_purged <= _MOST_PURGED * offered(worst):
+        return
+    log.warning(
+        f"protocol.purge removes up to {worst.n_purged:,} of the {offered(worst):,} flashes to learn from, which "
+        f"leaves {len(worst.train):,} to train on. A protocol that holds out whole stretches of time loses fewer: "
+        "chronological, holdout, or group: run."
+    )
 
 
 def warn_of_results(results: Mapping[str, Sequence[SplitResult]], purge: float) -> None:

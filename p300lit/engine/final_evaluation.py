@@ -12,6 +12,7 @@ from p300lit.data.epoching.overlap import overlaps, timeline
 from p300lit.decoder.decoder import Decoder
 from p300lit.decoder.following import Follower, Stored, statistics_to_store
 from p300lit.decoder.origin import Origin
+from p300lit.decoder.scope import Scope
 from p300lit.errors import UserError
 from p300lit.models import LABEL_FREE
 from p300lit.models.custom.code import running
@@ -20,6 +21,7 @@ from p300lit.results.types import Metrics, SplitScores
 from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.label_free import decided_metrics
 from p300lit.scoring.metrics import auc
+from p300lit.scoring.statistics import Estimate, auc_gain
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
 from p300lit.sweep.callback import CurveCallback
@@ -43,6 +45,7 @@ class EvaluatedSplit:
     scores: np.ndarray
     row: SplitScores
     rule: dict[str, float] | None = None  # for abstaining, where the stopping rule was measured
+    scores_of_defaults: np.ndarray | None = None  # of a searched model without its search
 
 
 def evaluate_on_test(
@@ -73,6 +76,12 @@ def evaluate_on_test(
         "n_train": len(split.train) + len(split.val),
         "n_test": int((epochs.y[split.test] >= 0).sum()),
         "n_target": int((epochs.y[split.test] == 1).sum()),
+        "counts": {
+            "n_train": len(split.train),
+            "n_val": len(split.val),
+            "n_purged": split.n_purged,
+            "n_learnt": 0 if split.calibration == 0 else len(finals[0].train),
+        },
         "test": measure.metrics((split.test, scores)),
         # At calibration 0 the validation rows are other people's, and say nothing about this subject.
         "val": measure.metrics((fit.val, val_scores)) if len(split.val) else {},
@@ -86,11 +95,13 @@ def evaluate_on_test(
         row["test"] |= measure.abstaining((shown, with_idle))
     if fit.model.kind in LABEL_FREE:
         row["test"] |= decided_metrics(epochs, split.test, model.plan.store.decisions(fit, split.test))
-    if model.searches and not model.entry.first_release and "auc" in row["test"]:
-        with suppress(FitFailed):
-            row["test"] |= _against_defaults(model, split, worker, row["test"]["auc"])
+    of_defaults = _scores_of_defaults(model, split, worker) if "auc" in row["test"] else None
+    if of_defaults is not None:
+        label = epochs.y[split.test]
+        plain = auc(label[label >= 0], of_defaults[label >= 0])
+        row["test"] |= {"auc_of_defaults": plain, "auc_gain": row["test"]["auc"] - plain}
     rule = measure.rule.strength() if measure.rule else None
-    return EvaluatedSplit(split, fit, finals, outcomes[0], val_scores, scores, row, rule)
+    return EvaluatedSplit(split, fit, finals, outcomes[0], val_scores, scores, row, rule, of_defaults)
 
 
 def _shown(model: ModelPlan, split: Split) -> np.ndarray:
@@ -123,21 +134,23 @@ def _statistics(model: ModelPlan, fit: Fit, trained: Trained) -> Stored:
     return next(iter(model.base.pretrained.origin.statistics), None) if model.base.pretrained else None
 
 
-def _against_defaults(model: ModelPlan, split: Split, worker: Worker, reached: float) -> Metrics:
-    """The model without its search is a fixed model. Its test score is reported, and decides nothing."""
-    worker.compute(final := model.final_fit(model.fit(model.base, split), split))
-    label = model.plan.events["label"].to_numpy()[split.test]
-    scores = _test_scores(model, final, _shown(model, split), worker)[: len(label)]
-    plain = auc(label[label >= 0], scores[label >= 0])
-    return {"auc_of_defaults": plain, "auc_gain": reached - plain}
+def _scores_of_defaults(model: ModelPlan, split: Split, worker: Worker) -> np.ndarray | None:
+    """The model without its search is a fixed model. Its test scores are reported, and decide nothing."""
+    if not model.searches or model.entry.first_release:
+        return None
+    final = model.final_fit(model.fit(model.base, split), split)
+    with suppress(FitFailed):
+        worker.compute(final)
+        return _test_scores(model, final, _shown(model, split), worker)[: len(split.test)]
+    return None
 
 
-def pretraining_gain(model: ModelPlan, candidate: Candidate, tested: EvaluatedSplit, worker: Worker) -> float | None:
+def pretraining_gain(model: ModelPlan, candidate: Candidate, tested: EvaluatedSplit, worker: Worker) -> Estimate | None:
     """How far the validation AUC lies above that of the same model without pretraining."""
     if fit := model.from_scratch(candidate, tested.split):
         with suppress(FitFailed):
             label = model.plan.events["label"].to_numpy()[fit.val]
-            return auc(label, tested.outcome.val_scores) - auc(label, worker.compute(fit).val_scores)
+            return auc_gain([(label, tested.outcome.val_scores, worker.compute(fit).val_scores)])
     return None
 
 
@@ -151,7 +164,7 @@ def pretrained_decoder(model: ModelPlan, fit: Fit, estimate: Metrics) -> Decoder
     return Decoder(trained, open_epochs(store.cache, fit.data).epoching, calibration, origin)
 
 
-def make_decoder(model: ModelPlan, tested: EvaluatedSplit, pretrained: Decoder | None = None) -> Decoder:
+def make_decoder(model: ModelPlan, tested: EvaluatedSplit, n_splits: int, pretrained: Decoder | None) -> Decoder:
     """The decoder that met the test set, with probabilities calibrated on the validation scores, to be stored."""
     plan, fit = model.plan, tested.fit
     store = plan.store
@@ -168,4 +181,47 @@ def make_decoder(model: ModelPlan, tested: EvaluatedSplit, pretrained: Decoder |
         sums_probabilities=model.study.spelling.sum == "probabilities",
         statistics=[_statistics(model, own, trained) for own, (trained, _) in zip(tested.finals, members, strict=True)],
     )
-    return Decoder(*members[0], replace(calibration, rule=tested.rule or calibration.rule), origin, members[1:])
+    calibration = replace(calibration, rule=tested.rule or calibration.rule)
+    return Decoder(*members[0], calibration, origin, members[1:], _scope(model, tested, n_splits))
+
+
+def _scope(model: ModelPlan, tested: EvaluatedSplit, n_splits: int) -> Scope:
+    events, test = model.plan.events, tested.split.test
+    subjects, label = events["subject"].to_numpy()[test], events["label"].to_numpy()[test]
+    aucs: dict[str, float | None] = {}
+    for subject in dict.fromkeys(subjects):
+        own = (subjects == subject) & (label >= 0)
+        aucs[subject] = auc(label[own], tested.scores[own]) if len(set(label[own])) == 2 else None
+    return Scope(
+        tested=aucs,
+        were_new=set(aucs).isdisjoint(events["subject"].to_numpy()[tested.split.train]),
+        recordings=model.plan.dataset.identify(test),
+        adapts=model.entry.adapt,
+        n_splits=n_splits,
+        caveats=_caveats(model, tested),
+    )
+
+
+def _caveats(model: ModelPlan, tested: EvaluatedSplit) -> list[str]:
+    """Where a flash's score depends on other flashes, a decoder can meet more of them than the study showed it."""
+    events = model.plan.events
+    is_shown = np.isin(np.arange(len(events)), _shown(model, tested.split))
+    is_extra = ~is_shown & events["dropped"].isin(["", "amplitude"]).to_numpy()
+
+    def meets_more(within: list[str]) -> bool:
+        group = events.groupby(within).ngroup().to_numpy()
+        return bool(np.isin(group[is_extra], group[is_shown]).any())
+
+    caveats = []
+    if model.entry.adapt and meets_more(["file", "subject", "session"]):
+        caveats.append(
+            "The study adapted to the test flashes alone. Their files hold other flashes too, to which the decoder "
+            "also adapts, so it cannot repeat the study's scores on them."
+        )
+    averages = any(final.model.steps.average > 1 for final in tested.finals)
+    if averages and meets_more(["recording", "subject", "character"]):
+        caveats.append(
+            "The study averaged the test flashes alone. Their characters hold other flashes too, which the decoder "
+            "averages with them, so it cannot repeat the study's scores on them."
+        )
+    return caveats

@@ -16,6 +16,7 @@ from p300lit.data.epoching.dataset import Dataset
 from p300lit.decoder.decoder import Decoder
 from p300lit.engine.final_evaluation import EvaluatedSplit
 from p300lit.files import digest, read_json
+from p300lit.results.gains import with_gains
 from p300lit.results.rows import metric_of, model_rows
 from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import Metrics, ModelResult, ResultRow
@@ -162,9 +163,9 @@ class ModelLogger:
         self._log_data(run, self.model.plan.dataset, "training")
         self.experiment.log(run, metrics=metrics, series=series, tags={**tags, "winner": "true"}, model=logged)
 
-    def close(self, result: ModelResult) -> None:
+    def close(self, result: ModelResult, stored: StoredStudy) -> None:
         """The parent gets the summary over all subjects, at the last calibration size."""
-        rows = model_rows(self.model.name, result["splits"])
+        rows = with_gains(stored, model_rows(self.model.name, result["splits"]))
         pooled = [row for row in rows if row["subject"] == "all"]
         points = [(r["calibration"], r["auc"]) for r in pooled if isinstance(r["calibration"], int) and r["auc"]]
         curve = {"calibration_test_auc": points}

@@ -15,7 +15,7 @@ from p300lit.data.description.summary import class_averages, describe, summary_l
 from p300lit.data.description.types import Description
 from p300lit.data.epoching.dataset import READING
 from p300lit.data.readers.sources import open_recordings
-from p300lit.engine.cautions import warn_of_results
+from p300lit.engine.cautions import warn_of_purging, warn_of_results
 from p300lit.engine.code_names import stored_name
 from p300lit.engine.model_logger import versions
 from p300lit.engine.progress import OnProgress
@@ -25,7 +25,7 @@ from p300lit.files import write_bundle
 from p300lit.models import is_users, model_class
 from p300lit.models.custom.code import edited_files, naming
 from p300lit.models.spec import defaults_of
-from p300lit.protocols.splits import grouping
+from p300lit.protocols.splits import SPLITTING, grouping
 from p300lit.results.invocation import note_invocation
 from p300lit.results.rereading import open_dataset
 from p300lit.results.stored_study import StoredStudy
@@ -103,6 +103,7 @@ def planning(
                 log.warning(warning)
             models = [ModelPlan(plan, name, space) for name, space in spaces.items()]
             check_settings_act(plan, models)
+        warn_of_purging(plan.splits)
         _tell_of_old_defaults(models)
         yield plan, models, description, owner
 
@@ -155,6 +156,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
         "has_repetitions": has_repetitions(plan.events),
         "has_eog": dataset.survey.has_eog,
         "grouping": grouping(plan.events, plan.study.protocol),
+        "splitting": SPLITTING,
     }
     for note in stored.enter(
         facts, {model.name: (model.signature, model.definition) for model in models if model.units}

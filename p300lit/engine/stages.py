@@ -73,7 +73,7 @@ class ModelStages:
         self.failure, self.deadline, self._warned = "", math.inf, False
         self.tested: list[SplitResult] = []  # once this run has finished the model
         # Otherwise a unit's test is logged in the run of the trial that won it.
-        self.has_test_runs = not model.searches or model.shares or model.study.sweep.keep > 1
+        self.has_test_runs = len(model.units) > len(model.searching_units) or model.study.sweep.keep > 1
 
     def script(self) -> Script:
         model, path = self.model, self.stored.path(self.model.signature, "result.json")
@@ -103,7 +103,7 @@ class ModelStages:
         write_bundle(self.stored.path(model.signature, "predictions.npz"), {}, self._predictions(choices))
         self.progress.write("finished")
         write_json(path, result)
-        self.logger.close(result)
+        self.logger.close(result, self.stored)
         self.tested = result["splits"]
 
     def _is_whole(self) -> bool:
@@ -136,10 +136,20 @@ class ModelStages:
         return {key: value for key, value in asked.items() if value}
 
     def _is_current(self, earlier: ModelResult) -> bool:
-        if earlier["trials"] != self.model.n_trials:
+        if earlier["trials"] != self.model.n_trials or self._is_outdated(earlier):
             return False
         searches = self._searches()
         return not any(search.remaining for search in searches) and earlier.get("asked", {}) == self._asked(searches)
+
+    def _is_outdated(self, earlier: ModelResult) -> bool:
+        """Whether the stored fits can give a result that says more, or a decoder that is truer to it."""
+        if self.model.entry.first_release:  # its networks would be trained again, with other rounding
+            return False
+        if all("scope" in unit["decoder"] for unit in earlier["units"]):
+            return False
+        whitens = any(variant.preprocess.whiten for variant in self.model.variants)
+        is_pooled = not self.model.study.protocol.per_subject and len(self.model.plan.subjects) > 1
+        return self.model.searches or self.model.entry.adapt or (whitens and is_pooled)
 
     def _search(self, searches: list[Search]) -> Script:
         """With a timeout the searches take turns, so that all get about as far."""
@@ -269,15 +279,17 @@ class ModelStages:
             choice.run = self.logger.open_unit(choice.unit, choice.candidates[0])
             callback = CurveCallback(self.stores.experiment, choice.run)
         tested = evaluate_on_test(self.model, choice.candidates, split, worker, callback)
-        if index == 0 and (gain := pretraining_gain(self.model, choice.candidates[0], tested, worker)) is not None:
-            tested.row["pretraining_gain"] = gain
+        if index == 0 and (gain := pretraining_gain(self.model, choice.candidates[0], tested, worker)):
+            tested.row["pretraining_gain"] = gain.mean
+            if gain.low is not None and gain.high is not None:
+                tested.row["pretraining_interval"] = [gain.low, gain.high]
         self.progress.tested(split.subject)
         return tested
 
     def _log_test(self, choice: Choice, worker: Worker) -> None:
         assert choice.run is not None
         first, row = choice.tested[0], model_rows(self.model.name, [t.row for t in choice.tested])[-1]
-        decoder = make_decoder(self.model, first, choice.candidates[0].pretrained)
+        decoder = make_decoder(self.model, first, len(choice.tested), choice.candidates[0].pretrained)
         tags = {"pretraining_runs": " ".join(choice.links)} if choice.links else {}
         self.logger.log_test(choice.run, choice.tested, row, decoder, tags)
         if choice.unit.label and self.has_test_runs:
@@ -305,7 +317,7 @@ class ModelStages:
         rows = np.concatenate([t.split.test for t in tested])
         events = self.model.plan.events
         character = np.where(events["character"] < 0, -1, Groups(events, "character").group)
-        return {
+        arrays = {
             "subject_index": Groups(events, "subject").group[rows].astype(np.int32),
             "character": character[rows].astype(np.int32),
             "split": np.repeat(np.arange(len(tested), dtype=np.int32), [len(t.scores) for t in tested]),
@@ -313,9 +325,16 @@ class ModelStages:
             "label": events["label"].to_numpy(np.int8)[rows],
             "score": np.concatenate([t.scores for t in tested]),
         }
+        if any(t.scores_of_defaults is not None for t in tested):
+            arrays["score_of_defaults"] = np.concatenate([_or_nan(t.scores_of_defaults, t.scores) for t in tested])
+        return arrays
 
     def _fail(self, choices: list[Choice]) -> None:
         for run in {choice.run.id: choice.run for choice in choices if choice.run and self.has_test_runs}.values():
             self.stores.experiment.close(run, "failed", {"reason": self.failure})
         self.stores.experiment.close(self.logger.parent, "failed", {"reason": self.failure})
         self.progress.write("failed", self.failure)
+
+
+def _or_nan(scores: np.ndarray | None, like: np.ndarray) -> np.ndarray:
+    return np.full(len(like), np.nan) if scores is None else scores

@@ -57,6 +57,20 @@ class Groups:
         groups = pd.unique(self.group[rows])
         return rows[np.isin(self.group[rows], groups[len(groups) - _portion(len(groups), share) :])]
 
+    def block(self, rows: np.ndarray, share: float, place: float = 1.0) -> np.ndarray:
+        """A share of the groups that follow each other in time. `place` runs from 0, the start, to 1, the end.
+
+        A block that lacks a class is widened until it has both, as far as one group is left outside.
+        """
+        self._need(rows, 2)
+        groups = pd.unique(self.group[rows])
+        for size in range(_portion(len(groups), share), len(groups)):
+            first = round(place * (len(groups) - size))
+            block = rows[np.isin(self.group[rows], groups[first : first + size])]
+            if len(np.unique(self.label[block])) == 2:
+                return block
+        return self.last(rows, share)
+
     def folds(self, rows: np.ndarray, count: int | None, rng: np.random.Generator) -> list[np.ndarray]:
         """`count` random parts, or one part for each group."""
         self._need(rows, count or 2)

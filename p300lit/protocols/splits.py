@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from p300lit.data.description.survey import match_names
-from p300lit.data.epoching.overlap import overlaps, timeline
+from p300lit.data.epoching.overlap import overlaps, share_overlapping, timeline
 from p300lit.errors import UserError
 from p300lit.files import seed_from
 from p300lit.protocols import POOLED
 from p300lit.protocols.groups import Groups
 from p300lit.protocols.settings import Protocol, Selection
+
+SPLITTING = 2  # the version of the protocols; version 1 drew validation rows at random where a block was due
+# Where a greater share of flashes overlap, purging around scattered validation rows would take too many training rows.
+MOST_OVERLAPPING = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Split:
     train: np.ndarray
     val: np.ndarray
     test: np.ndarray
+    n_purged: int = 0  # the rows that would have trained but for `purge`
+    val_in_block: bool = False  # whether a block in time took the place of a random draw
 
     @property
     def name(self) -> str:
@@ -56,6 +62,8 @@ class _Splitter:
         self.label, self.subject = events["label"].to_numpy(), events["subject"].to_numpy()
         self.used = (events["dropped"] == "").to_numpy()
         self.groups, self.by_epoch = Groups(events, grouping(events, protocol)), Groups(events, "epoch")
+        is_crowded = self.gap > 0 and share_overlapping(events, self.gap) > MOST_OVERLAPPING
+        self.needs_blocks = protocol.kind == "chronological" or (is_crowded and self.groups.unit == "epoch")
 
     def splits(self) -> Iterator[Split]:
         # Unlabelled flashes can only be spelled, and only a holdout knows them for test data.
@@ -71,21 +79,28 @@ class _Splitter:
                 raise UserError(f"subject {subject}: {error}. data.subjects can leave a subject out.") from None
 
     def _splits_of(self, subject: str, rows: np.ndarray) -> Iterator[Split]:
-        for fold, repeat, pool, test, val in self._outer(subject, rows):
-            pool = pool[self.label[pool] >= 0]
-            pool = pool[~overlaps(self.time, pool, test, self.gap)] if self.gap else pool
+        for fold, repeat, rest, test, fixed_val in self._outer(subject, rows):
+            labelled = rest[self.label[rest] >= 0]
+            pool = self._purged(labelled, test)
             tested = pd.unique(self.subject[test])
             owner = tested[0] if self.protocol.kind == "cross-subject" and not self.protocol.folds else subject
             for size in self.protocol.calibration:
-                first = pool if isinstance(size, str) else self._first(pool, size)
-                rng = self._rng(subject, fold, repeat, "validation")
-                held = np.intersect1d(val, first) if val is not None and size == "all" else None
-                held = self._validation(first, rng) if held is None else held
-                train = np.setdiff1d(first, held)
-                train = train[~overlaps(self.time, train, held, self.gap)] if self.gap else train
+                offered = labelled if size == "all" else self._first(pool, size)
+                usable = np.intersect1d(offered, pool)
+                if fixed_val is not None and size == "all":
+                    val, in_block = np.intersect1d(fixed_val, usable), False
+                else:
+                    val, in_block = self._validation(usable, repeat, self._rng(subject, fold, repeat, "validation"))
+                train = self._purged(np.setdiff1d(usable, val), val)
                 if size != 0:
-                    self._check_classes(train, held)
-                yield Split(owner, size, fold, repeat, train, held, test)
+                    self._check_classes(train, val)
+                n_purged = len(offered) - len(train) - len(val)
+                yield Split(owner, size, fold, repeat, train, val, test, n_purged, in_block)
+
+    def _purged(self, rows: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+        if not self.gap:
+            return rows
+        return rows[~overlaps(self.time, rows, held_out, self.gap)]
 
     def _rng(self, *purpose: object) -> np.random.Generator:
         return np.random.default_rng(seed_from(self.seed, *purpose))
@@ -157,14 +172,21 @@ class _Splitter:
             raise UserError(f"too small for a calibration of {size} flashes: it has {len(shown)} to learn from")
         return np.intersect1d(pool, shown[:size])
 
-    def _validation(self, pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _validation(self, pool: np.ndarray, repeat: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+        """The validation rows, and whether they are a block in the place of a random draw."""
         share = 0.2 if self.protocol.validation is None else self.protocol.validation
-        if not len(pool):
-            return pool
-        if self.groups.count(pool) >= 3:
-            return self.groups.draw(pool, share, rng)
-        # Too few groups to spare a whole one: the end in time overlaps least with the rest.
-        return self.by_epoch.last(pool, share)
+        if not len(pool) or share == 0:
+            return pool[:0], False
+        if self.groups.count(pool) < 3:  # too few to spare a whole one, and the end in time overlaps least
+            return self.by_epoch.block(pool, share), False
+        if not self.needs_blocks:
+            return self.groups.draw(pool, share, rng), False
+        # The end has only one edge to purge. Later repeats need other rows, unless the protocol fixes the order.
+        at_end = repeat == 0 or self.protocol.kind == "chronological"
+        place = 1.0 if at_end else rng.random()
+        by_subject = [pool[self.subject[pool] == name] for name in pd.unique(self.subject[pool])]
+        blocks = [self.groups.block(rows, share, place) for rows in by_subject if self.groups.count(rows) > 1]
+        return np.sort(np.concatenate([pool[:0], *blocks])), True
 
     def _check_classes(self, train: np.ndarray, val: np.ndarray) -> None:
         for name, rows, least in (("training", train, 2), ("validation", val, int(len(val) > 0))):

@@ -1,19 +1,11 @@
 """Parameters' importance as a table and in words."""
 
-import json
 from collections.abc import Sequence
-from typing import Any
 
 from p300lit.errors import counted, listing
 from p300lit.report.tables import Table, number, title
 from p300lit.results.types import ImportanceRow
-from p300lit.sweep.importance import MATTERS, is_doubtful
-
-
-def value_text(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.3g}"
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+from p300lit.sweep.importance import MATTERS, is_doubtful, value_text
 
 
 def _interval(row: ImportanceRow) -> str:

@@ -27,6 +27,7 @@ def inspect_recordings(recordings: Any, options: Mapping[str, Any], reject_uv: f
     with temporary_dataset(recordings, options) as dataset:
         preprocess = validate(Preprocess, {"reject_uv": None if dataset.survey.unknown_unit else reject_uv})
         found = describe(dataset, preprocess)
+        plain = describe(dataset, Preprocess())
         lda = separation(dataset)
         del lda["warnings"]  # the description has them
         if found["n_dropped"] == found["n_flashes"]:
@@ -39,7 +40,35 @@ def inspect_recordings(recordings: Any, options: Mapping[str, Any], reject_uv: f
             waveforms(averages, found["channels"], found["unit"], 64).savefig(
                 file, format=plot.suffix[1:].lower(), dpi=130
             )
-    return {**found, "separation": lda, "erp": erp}
+    by_subject = {subject: counts["n_dropped"] for subject, counts in plain["by_subject"].items()}
+    return {
+        **found,
+        "separation": lda,
+        "erp": erp,
+        "dropped_by_default": plain["dropped"],
+        "n_dropped_by_default": by_subject,
+    }
+
+
+def inspection_lines(found: Inspection) -> list[list[str]]:
+    """`fact_lines`, with the epochs that a study drops kept apart from those that only a threshold would."""
+    lines = fact_lines(found | {"dropped": found["dropped_by_default"], "reject_uv": None})
+    if threshold := found["reject_uv"]:
+        count = counted(found["dropped"].get("amplitude", 0), "epoch")
+        text = f"{count}; a study drops them only with preprocess.reject_uv: {threshold:g}"
+        lines.insert([name for name, _ in lines].index("Dropped") + 1, [f"Over {threshold:g} µV", text])
+    return lines + separation_lines(found)
+
+
+def inspection_counts(found: Inspection) -> tuple[list[str], list[list[str]]]:
+    """`subject_counts`, with the same distinction."""
+    header, rows = subject_counts(found)
+    if not found["reject_uv"]:
+        return header, rows
+    for row, (subject, counts) in zip(rows, found["by_subject"].items(), strict=True):
+        always = found["n_dropped_by_default"][subject]
+        row[-1:] = [str(always), str(counts["n_dropped"] - always)]
+    return [*header, f"Over {found['reject_uv']:g} µV"], rows
 
 
 def fact_lines(found: Description) -> list[list[str]]:

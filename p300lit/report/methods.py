@@ -1,7 +1,7 @@
 """The report's methods paragraph and its references, written from what was done and not from what was asked for."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Final
 
 from p300lit.data.epoching.epochs import DROP_REASONS
 from p300lit.errors import counted, listing
@@ -11,9 +11,11 @@ from p300lit.report.methods_models import FinishedModel, joined
 from p300lit.report.methods_searches import searches_text
 from p300lit.report.prose import TESTS
 from p300lit.report.section import Section
+from p300lit.results.rows import group_by
 from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import StudyFacts
+from p300lit.results.types import Size, SplitResult, StudyFacts
 
+_COUNTED: Final = ("n_train", "n_val", "n_purged")
 _OPTUNA = "Akiba et al. 2019, Optuna: a next-generation hyperparameter optimization framework"
 _MNE = "Gramfort et al. 2013, MEG and EEG data analysis with MNE-Python"
 _NADEAU = "Nadeau and Bengio 2003, Inference for the generalization error"
@@ -35,6 +37,7 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
         _dropped(facts, models),
         _protocol(facts, models),
         _overlap(facts, models),
+        _flash_counts(models),
         f"The {'models were' if len(models) > 1 else 'model was'} {'; '.join(model.training() for model in models)}.",
         searches_text(stored, models),
         _spelling(stored, [model for model in models if model.definition.get("kind") not in LABEL_FREE]),
@@ -106,11 +109,12 @@ def _protocol(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
     if not any(model.has_validation for model in models):
         validation, anew = "there was no validation set", "seeds"
     elif kind == "chronological":
-        validation, anew = f"the {p['validation']:.0%} before it was the validation set", "seeds"
+        validation, anew = _chronological_validation(p, models[0]), "seeds"
     elif p["validation"] is None and (p["folds"] or 0) > 2 and kind == "k-fold":
         validation, anew = "one more fold was the validation set", ""
     else:
         validation = f"about {p['validation'] or 0.2:.0%} of the data to learn from was the validation set"
+        validation += ", as a block in time" if models[0].validates_in_blocks else ""
         anew = "validation sets and seeds"
     again = (
         "with new folds"
@@ -130,6 +134,38 @@ def _protocol(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
         sizes != ["all"] and f"calibration used the first {listing(sizes)} flashes",
     ]
     return joined("; ", clauses) + "." + " All models met the same splits." * (len(models) > 1)
+
+
+def _chronological_validation(protocol: Mapping[str, Any], model: FinishedModel) -> str:
+    share = f"{protocol['validation'] or 0.2:.0%}"
+    which = "the last" if model.validates_in_blocks else "a held-out"
+    parts = [
+        "all" in protocol["calibration"] and f"the {share} before it",
+        any(size not in (0, "all") for size in protocol["calibration"])
+        and f"{which} {share} of the flashes of a calibration size",
+    ]
+    return f"{joined(', or ', parts)} was the validation set"
+
+
+def _flash_counts(models: Sequence[FinishedModel]) -> str:
+    """All models meet the same splits, so each size is counted once."""
+    by_size: dict[Size, list[SplitResult]] = {}
+    for model in models:
+        by_size |= group_by((split for split in model.splits if "counts" in split), "calibration")
+    parts = []
+    for size, splits in by_size.items():
+        if size == 0:
+            continue
+        train, val, purged = (_span([split["counts"][key] for split in splits]) for key in _COUNTED)
+        text = f"{train} training, {val} validation and {_span([split['n_test'] for split in splits])} test flashes"
+        text += f" ({purged} more were purged)" if purged != "0" else ""
+        parts.append(text if list(by_size) == ["all"] else f"{text} at calibration {size}")
+    return f"A split had {'; '.join(parts)}." if parts else ""
+
+
+def _span(counts: Sequence[int]) -> str:
+    least, most = min(counts), max(counts)
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
 
 
 def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:

@@ -70,6 +70,10 @@ class FinishedModel:
         return any(split["val"] for split in self.splits)
 
     @property
+    def validates_in_blocks(self) -> bool:
+        return "protocol.validation_rows" in self.definition
+
+    @property
     def was_refitted(self) -> bool:
         return any(split["fits"][0] != split["fits"][1] for split in self.splits)
 

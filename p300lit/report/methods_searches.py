@@ -65,7 +65,8 @@ def _origins(model: FinishedModel) -> str:
     origins = Counter(trial.get("origin") for trial in model.trials if trial["state"] in _ENDED)
     named = origins["start_with"] + origins["queued"]
     parts = [
-        origins["defaults"] and "the model's defaults, or the nearest values that were searched",
+        (origins["defaults"] or origins["near defaults"])
+        and "the model's defaults, or the nearest values that were searched",
         named and f"{named} with given values",
         origins["kept"] and f"{origins['kept']} kept from earlier revisions of the search",
     ]

@@ -12,6 +12,7 @@ from p300lit.files import atomic, digest, read_json, safe_name, write_json, writ
 from p300lit.report.contents import Contents
 from p300lit.report.drawing import styled
 from p300lit.report.section import Section
+from p300lit.results.gains import with_gains
 from p300lit.results.stored_study import StoredStudy
 from p300lit.text import to_csv
 
@@ -30,7 +31,7 @@ def write_page(stored: StoredStudy, out: Path | None, export: Path | None) -> Pa
     write_text(out := out or Path(f"{safe_name(stored.name)}.html"), page)
     if export:
         _export(sections, export)
-        write_text(export / "results-in-full.csv", to_csv(stored.rows()))
+        write_text(export / "results-in-full.csv", to_csv(with_gains(stored, stored.rows())))
     return out
 
 

@@ -7,7 +7,16 @@ from p300lit import __version__
 from p300lit.errors import UserError
 from p300lit.files import digest, read_json, write_json
 from p300lit.protocols import POOLED
-from p300lit.report.tables import Table, gain_text, number, settings_text, title, with_spread
+from p300lit.report.tables import (
+    Table,
+    count_text,
+    gain_sentence,
+    gain_with_interval,
+    number,
+    settings_text,
+    title,
+    with_spread,
+)
 from p300lit.results.rows import metric_of
 from p300lit.results.selection import size_order
 from p300lit.results.stored_study import StoredStudy
@@ -33,7 +42,7 @@ class Summary:
         for size in self.sizes:
             cells = [with_spread(self.pooled.get((row["model"], size), {}), "auc") for row in rows]
             columns["AUC" if self.sizes == ["all"] else f"AUC at {size}"] = cells
-        columns["Gain over defaults"] = [gain_text(metric_of(row, "auc_gain")) for row in rows]
+        columns["Gain over defaults"] = [gain_with_interval(row) for row in rows]
         published = [key[10:] for row in rows for key in row if key.startswith("published_") and "_by_" not in key]
         published = [key for key in published if not key.endswith(("precision", "recall"))]
         flashes = [] if published or len(self.sizes) > 1 else ["balanced_accuracy"]
@@ -41,10 +50,16 @@ class Summary:
             if metric != "auc":
                 columns[title(metric)] = [number(row.get(metric), metric) for row in rows]
             columns[f"Paper's {title(metric)}"] = [number(row.get(f"published_{metric}"), metric) for row in rows]
+        columns["Learnt from"] = [self._learnt_from(row["model"]) for row in rows]
         texts = [row.get("text", "-") for row in rows]
         columns["Spelled"] = [text if len(text) <= 24 else text[:23] + "…" for text in texts]
         columns = {name: cells for name, cells in columns.items() if name == "Model" or set(cells) != {"-"}}
         return Table(list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)])
+
+    def _learnt_from(self, model: str) -> str:
+        """The flashes that the tested fits learnt from, at each size."""
+        counts = [count_text(metric_of(self.pooled.get((model, size), {}), "n_learnt")) for size in self.sizes]
+        return "-" if set(counts) <= {"-"} else " / ".join(counts)
 
     def _answer(self) -> list[str]:
         from p300lit.report import prose
@@ -73,4 +88,5 @@ class Summary:
             count = max(len(unit.get("kept", [])) for unit in self.stored.units(row["model"]))
             chose = f"averages {count} trials, led by" if count > 1 else "chose"
             lines.append(f"The search of {row['model']} {chose} {settings_text(row['params'])}.")
-        return lines
+        alpha = self.stored.facts["study"]["compare"]["alpha"]
+        return lines + [gain_sentence(row, alpha) for row in self.leading if "auc_gain" in row]

@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from p300lit.report.drawing import panels, short
-from p300lit.report.importance_text import value_text
 from p300lit.report.tables import title
 from p300lit.results.types import ImportanceRow
-from p300lit.sweep.importance import MATTERS, Searched, choice_index
+from p300lit.sweep.importance import MATTERS, Searched, choice_index, value_text
 from p300lit.sweep.listing import TrialRow
 
 _BLUE, _ORANGE, _GREY = "#2c6fad", "#d9730d", "0.55"

@@ -9,8 +9,9 @@ from p300lit.protocols import POOLED
 from p300lit.report import sweep_figures
 from p300lit.report.importance_text import conclusion, importance_table
 from p300lit.report.section import Section
-from p300lit.report.tables import gain_table, gain_text
+from p300lit.report.tables import gain_sentence, gain_table, level_text
 from p300lit.report.trial_tables import trials_table
+from p300lit.results.gains import with_gains
 from p300lit.results.rows import metric_of
 from p300lit.results.selection import size_order
 from p300lit.results.stored_study import StoredStudy
@@ -23,16 +24,16 @@ _MOST_REASONS = 5
 
 def sweep_sections(stored: StoredStudy) -> Iterator[Section]:
     states = {row["model"]: row["trials"] for row in stored.status()}
-    rows = stored.rows()
+    rows = with_gains(stored, stored.rows())
     for searched in Searched.all(stored):
         if searched.trials:
             section = _section(searched, states[searched.model])
-            _add_gain(section, [row for row in rows if row["model"] == searched.model])
+            _add_gain(section, [row for row in rows if row["model"] == searched.model], searched.alpha)
             _add_front(section, stored, searched)
             yield section
 
 
-def _add_gain(section: Section, rows: Sequence[ResultRow]) -> None:
+def _add_gain(section: Section, rows: Sequence[ResultRow], alpha: float) -> None:
     if not (pooled := [row for row in rows if row["subject"] == POOLED and "auc_gain" in row]):
         return
     row = max(pooled, key=lambda row: size_order(row["calibration"]))
@@ -40,10 +41,10 @@ def _add_gain(section: Section, rows: Sequence[ResultRow]) -> None:
     section.paragraphs.insert(
         0,
         f"The test AUC{size} is {row['auc']:.3f} after the search, and {metric_of(row, 'auc_of_defaults'):.3f} with "
-        f"the model's defaults ({gain_text(metric_of(row, 'auc_gain'))}). This difference is not tested; for a "
-        "verdict, add the model to the study without its search.",
+        f"the model's defaults. {gain_sentence(row, alpha)}",
     )
-    caption = "What the search gained in test AUC over the same model without it, on the same splits."
+    caption = "What the search gained in test AUC over the same model without it, on the same splits. "
+    caption += f"Low and High bound its paired {level_text(alpha)} interval."
     section.show(f"gain-{safe_name(row['model'])}", caption, gain_table(rows))
 
 

@@ -8,8 +8,9 @@ from typing import Any, Final
 
 from p300lit.errors import listing
 from p300lit.protocols import POOLED
+from p300lit.results import gains
 from p300lit.results.rows import metric_of
-from p300lit.results.types import ComparisonRow, Metrics, ResultRow, StatusRow
+from p300lit.results.types import ComparisonRow, ResultRow, StatusRow
 from p300lit.text import to_csv
 
 TITLES = {
@@ -62,6 +63,42 @@ def gain_text(gain: float | None) -> str:
     return "-" if gain is None else f"{round(gain, 3) + 0.0:+.3f}"  # the sum turns -0.0 into 0.0
 
 
+def gain_with_interval(row: ResultRow) -> str:
+    gain = gain_text(row.get("auc_gain"))
+    if "auc_gain_low" not in row:
+        return gain
+    return f"{gain} [{gain_text(row['auc_gain_low'])}, {gain_text(row['auc_gain_high'])}]"
+
+
+def gain_sentence(row: ResultRow, alpha: float) -> str:
+    """What a reader may conclude from one row's gain over the defaults."""
+    model, verdict = row["model"], row.get("auc_gain_verdict")
+    if verdict == gains.SAME:
+        return f"The search of {model} ended with the scores of its defaults."
+    start = f"The gain of {model} over its defaults, {gain_text(row['auc_gain'])} in test AUC"
+    if verdict is None:
+        return f"{start}, has no interval and may be noise. Running the study again gives it one, if the data allow."
+    ending = {
+        gains.NO_GAIN: "cannot be told from none",
+        gains.ONE_TRAINING: "rests on one training; a verdict needs protocol.repeats",
+    }.get(verdict, "is unlikely to be noise")
+    interval = f"{gain_text(row['auc_gain_low'])} to {gain_text(row['auc_gain_high'])}"
+    return f"{start} (paired {level_text(alpha)} interval {interval}), {ending}."
+
+
+def spread_note(rows: Sequence[ResultRow], *, by_subject: bool) -> str:
+    """What ± means in a table of these rows. Without `by_subject`, it shows only those of all subjects."""
+    if len({row["subject"] for row in rows} - {POOLED}) < 2:
+        return "± is the standard deviation over the splits, and no confidence interval."
+    if by_subject:
+        return "± is the standard deviation over a subject's splits, and for all subjects that between them."
+    return "± is the standard deviation between subjects, and no confidence interval."
+
+
+def count_text(count: float | None) -> str:
+    return "-" if count is None else f"{count:,.0f}"
+
+
 def settings_text(params: Mapping[str, Any]) -> str:
     return ", ".join(
         f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in params.items()
@@ -72,6 +109,10 @@ def settings_text(params: Mapping[str, Any]) -> str:
 class Table:
     header: list[str]
     rows: list[list[str]]
+
+    @property
+    def has_spread(self) -> bool:
+        return any(" ± " in cell for row in self.rows for cell in row)
 
     def csv(self) -> str:
         """Cells that are numbers stay numbers."""
@@ -124,6 +165,8 @@ def results_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
             columns[title(metric)] = [with_spread(row, metric) for row in rows]
         if metric in published:
             columns[f"Paper's {title(metric)}"] = [number(row.get(f"published_{metric}"), metric) for row in rows]
+    if any("n_learnt" in row for row in rows):
+        columns["Learnt from"] = [count_text(row.get("n_learnt")) for row in rows]
     return _table(rows, columns)
 
 
@@ -152,6 +195,9 @@ def gain_table(rows: Sequence[ResultRow]) -> Table:
         "AUC of the defaults": [number(row.get("auc_of_defaults")) for row in rows],
         "AUC after the search": [number(row["auc"]) for row in rows],
         "Gain": [number(row.get("auc_gain")) for row in rows],
+        "Low": [number(row.get("auc_gain_low")) for row in rows],
+        "High": [number(row.get("auc_gain_high")) for row in rows],
+        "Verdict": [row.get("auc_gain_verdict", "-") for row in rows],
     }
     return _table(rows, columns)
 
@@ -223,11 +269,3 @@ def status_table(rows: Sequence[StatusRow]) -> Table:
         for row in rows
     ]
     return Table(["Study", "Model", "State", "Done", "Trials", "Subjects"], cells)
-
-
-def estimate_sentence(estimate: Metrics) -> str:
-    if "auc" not in estimate:
-        return "There were no labelled flashes to estimate the accuracy from."
-    how = f"Cross-validated over {estimate['folds']} folds" if "folds" in estimate else "On its split's test set"
-    right = f", {estimate['char_accuracy']:.0%} of characters right" if "char_accuracy" in estimate else ""
-    return f"{how}: AUC {with_spread(estimate, 'auc')}{right}."

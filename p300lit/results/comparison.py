@@ -99,6 +99,20 @@ def _sample(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Traits) 
     )
 
 
+def samples_of(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Traits) -> dict[tuple[Size, str], Sample]:
+    """One model's samples by calibration size and subject. A lone subject stands as all of them."""
+    samples = {}
+    for size, sized in group_by(splits, "calibration").items():
+        by_subject = {name: _sample(stored, own, traits) for name, own in group_by(sized, "subject").items()}
+        if len(by_subject) == 1:
+            (samples[size, POOLED],) = by_subject.values()
+            continue
+        means = np.array([by_subject[name].values.mean() for name in sorted(by_subject)])
+        samples[size, POOLED] = Sample(means, "subjects")
+        samples |= {(size, name): sample for name, sample in by_subject.items()}
+    return samples
+
+
 class Comparisons:
     """`samples` is keyed by (calibration size, subject), then by model."""
 
@@ -108,12 +122,8 @@ class Comparisons:
         self.traits = {model: Traits.of(stored, model) for model in stored.facts["models"]}
         self.samples: dict[tuple[Size, str], dict[str, Sample]] = {}
         for model, traits in self.traits.items():
-            for size, splits in group_by(with_origins(stored, model), "calibration").items():
-                own = {name: _sample(stored, rows, traits) for name, rows in group_by(splits, "subject").items()}
-                means = np.array([own[name].values.mean() for name in sorted(own)])
-                pooled = Sample(means, "subjects") if len(own) > 1 else next(iter(own.values()))
-                for subject, sample in {POOLED: pooled, **(own if len(own) > 1 else {})}.items():
-                    self.samples.setdefault((size, subject), {})[model] = sample
+            for key, sample in samples_of(stored, with_origins(stored, model), traits).items():
+                self.samples.setdefault(key, {})[model] = sample
 
     def intervals(self, size: Size) -> dict[str, Estimate]:
         """Each model's AUC over all subjects, the best first."""

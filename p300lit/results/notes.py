@@ -4,9 +4,11 @@ from statistics import fmean
 
 from p300lit.errors import listing
 from p300lit.protocols import POOLED
+from p300lit.protocols.splits import MOST_OVERLAPPING, SPLITTING
 from p300lit.results.rereading import misreading
 from p300lit.results.rows import group_by
 from p300lit.results.stored_study import StoredStudy
+from p300lit.results.types import SplitResult
 
 
 def study_notes(stored: StoredStudy) -> list[str]:
@@ -27,11 +29,29 @@ def study_notes(stored: StoredStudy) -> list[str]:
         notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
     misread = misreading(stored.workspace, stored.folder, stored.facts)
     return [
-        *filter(None, [misread]),
+        *filter(None, [misread, scattered_validation(stored)]),
         *notes,
         *_pretraining_notes(stored, finished),
         *_first_release_notes(stored, finished),
     ]
+
+
+def scattered_validation(stored: StoredStudy) -> str | None:
+    """A warning for results whose validation flashes lay scattered through the training flashes."""
+    facts, protocol = stored.facts, stored.facts["study"]["protocol"]
+    if facts.get("splitting", 1) >= SPLITTING or facts["grouping"] != "epoch" or protocol["validation"] == 0:
+        return None
+    has_sizes = any(size not in (0, "all") for size in protocol["calibration"])
+    takes_a_fold = protocol["kind"] == "k-fold" and protocol["validation"] is None and protocol["folds"] > 2
+    was_drawn = has_sizes or not (protocol["kind"] == "chronological" or takes_a_fold)
+    is_crowded = bool(protocol["purge"]) and facts["data"]["overlap"] > MOST_OVERLAPPING
+    if not (was_drawn and (is_crowded or protocol["kind"] == "chronological")):
+        return None
+    harm = "Purging around them took many of the training flashes, so the scores are too low. " if is_crowded else ""
+    return (
+        "The validation flashes of these results were drawn at random, and not held out as a block in time. "
+        f"{harm}Run the study again for corrected results, as a new revision."
+    )
 
 
 def _first_release_notes(stored: StoredStudy, models: list[str]) -> list[str]:
@@ -63,12 +83,23 @@ def _pretraining_notes(stored: StoredStudy, models: list[str]) -> list[str]:
     notes = [f"For pretraining, {sentence}" for sentence in dict.fromkeys(coverage[m] for m in models if m in coverage)]
     for model in models:
         compared = group_by((split for split in stored.splits(model) if "pretraining_gain" in split), "subject")
-        gains = {subject: fmean(split["pretraining_gain"] for split in own) for subject, own in compared.items()}
-        if useless := [
-            f"{'all subjects' if name == POOLED else name} ({g:+.3f})" for name, g in gains.items() if g <= 0
-        ]:
+        useless = [
+            f"{'all subjects' if subject == POOLED else subject} ({_pretraining_gain(splits)})"
+            for subject, splits in compared.items()
+            if fmean(split["pretraining_gain"] for split in splits) <= 0
+        ]
+        if useless:
             notes.append(
                 f"Pretraining did not raise the validation AUC of {model} above training from scratch for "
                 f"{listing(useless)}. Small validation sets can show that by chance."
             )
     return notes
+
+
+def _pretraining_gain(splits: list[SplitResult]) -> str:
+    """The splits of one subject share flashes, so their mean is taken to be no surer than each of them."""
+    gain = f"{fmean(split['pretraining_gain'] for split in splits):+.3f}"
+    if not all("pretraining_interval" in split for split in splits):
+        return gain
+    low, high = (fmean(split["pretraining_interval"][end] for split in splits) for end in (0, 1))
+    return f"{gain}, 95% interval {low:+.3f} to {high:+.3f}"

@@ -9,7 +9,8 @@ from p300lit.results.types import Metrics, ResultRow, SplitScores
 from p300lit.scoring.rates import pooled_spelling
 
 Item = TypeVar("Item", bound=Mapping[str, object])
-_NO_SPREAD = ("n_characters", "n_idle", "flashes", "stop_threshold")
+_COUNTS = ("n_learnt", "n_train", "n_val", "n_purged")
+_NO_SPREAD = ("n_characters", "n_idle", "flashes", "stop_threshold", *_COUNTS)
 
 
 def metric_of(row: Mapping[str, object], name: str) -> Any:
@@ -64,6 +65,7 @@ def summarise(splits: Sequence[SplitScores]) -> Metrics:
     row |= {
         f"val_{name}": v for name, v in over_splits([split["val"] for split in splits]).items() if "_by_" not in name
     }
+    row |= mean_and_spread([split["counts"] for split in splits if "counts" in split])
     return row | {
         "overlap": fmean(split["overlap"] for split in splits),
         "fit_seconds": fmean(split["fit_seconds"] for split in splits),

@@ -33,7 +33,9 @@ def best_on_validation(stored: StoredStudy, results: Results, subject: str) -> t
             continue
         if own := [unit for unit in result["units"] if unit["subject"] == subject]:
             unit = max(own, key=lambda unit: size_order(unit["calibration"]))
-            row = summarise([split for split in result["splits"] if split["unit"] == unit["label"]])
+            splits = [split for split in result["splits"] if split["unit"] == unit["label"]]
+            # The decoder is of the first fold, whose test flashes validate in the others.
+            row = summarise([split for split in splits if split["fold"] == splits[0]["fold"]])
             options.append((row.get(f"val_{sweep.metric}"), name, unit))
     if not options or (len(options) > 1 and any(score is None for score, *_ in options)):
         return None

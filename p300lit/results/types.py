@@ -40,6 +40,7 @@ class EnteredFacts(TypedDict):
     has_repetitions: NotRequired[bool]
     has_eog: NotRequired[bool]
     grouping: str  # what test sets keep whole
+    splitting: NotRequired[int]  # the version of the protocols
 
 
 class StudyFacts(EnteredFacts):
@@ -48,6 +49,15 @@ class StudyFacts(EnteredFacts):
     name: str
     models: dict[str, str]  # the signature of each model's current revision
     history: dict[str, list[Revision]]
+
+
+class FlashCounts(TypedDict):
+    """What became of the labelled flashes that a split offers to learn from."""
+
+    n_train: int
+    n_val: int
+    n_purged: int
+    n_learnt: int  # by the fit that met the test set: with `refit`, the validation flashes too
 
 
 class SplitScores(TypedDict):
@@ -60,6 +70,7 @@ class SplitScores(TypedDict):
     n_train: int  # with the validation flashes
     n_test: int
     n_target: int  # among the test flashes
+    counts: NotRequired[FlashCounts]
     test: Metrics
     val: Metrics
     overlap: float  # the share of test epochs that share samples with a training or validation epoch
@@ -68,6 +79,7 @@ class SplitScores(TypedDict):
     data: str  # the key of the cached epochs
     fits: list[str]  # the keys of the validated fit, the tested fits and any pretraining
     pretraining_gain: NotRequired[float]  # in validation AUC, over the same model from scratch
+    pretraining_interval: NotRequired[list[float]]  # of that gain, at 95%
 
 
 class SplitResult(SplitScores):
@@ -84,6 +96,7 @@ class ScoredSplit(SplitResult):
     score: np.ndarray
     subject_index: NotRequired[np.ndarray]  # the first release lacks this and `character`
     character: NotRequired[np.ndarray]
+    score_of_defaults: NotRequired[np.ndarray]  # of a searched model without its search
 
 
 class UnitSettings(TypedDict):
@@ -171,6 +184,14 @@ class ResultRow(TypedDict):
     overlap: float
     fit_seconds: float
     n_parameters: float
+    n_learnt: NotRequired[float]  # this and the next three: see `FlashCounts`
+    n_train: NotRequired[float]
+    n_val: NotRequired[float]
+    n_purged: NotRequired[float]
+    auc_gain: NotRequired[float]  # of a search over the model's defaults
+    auc_gain_low: NotRequired[float]
+    auc_gain_high: NotRequired[float]
+    auc_gain_verdict: NotRequired[str]
     text: NotRequired[str]  # what was spelled
     char_accuracy_by_repetition: NotRequired[list[float | None]]
     flashes: NotRequired[float]  # for one character

@@ -126,3 +126,20 @@ def sampling_variance(label: np.ndarray, placed: np.ndarray, cluster: np.ndarray
         influence += deviation / np.sqrt(1 - share)  # a cluster draws the mean towards itself
         counts.append(1 / (share @ share))  # unequal clusters are worth fewer
     return Variance(float(influence @ influence), max(min(counts) - 1, 1))
+
+
+def auc_gain(test_sets: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], alpha: float = 0.05) -> Estimate:
+    """The mean by which one model's AUC exceeds another's, with DeLong's paired interval.
+
+    Each test set is (labels, the one's scores, the other's). No two of them share a flash.
+    """
+    gains, variances = [], []
+    for label, scores, other_scores in test_sets:
+        difference = placements(label, scores) - placements(label, other_scores)
+        gains.append(difference[label == 1].mean())
+        variances.append(sampling_variance(label, difference, np.arange(len(label))))
+    known = [variance for variance in variances if variance]
+    if len(known) < len(variances):
+        return Estimate(float(np.mean(gains)), None, None, None)
+    of_mean = Variance(sum(own.value for own in known) / len(known) ** 2, sum(own.freedom for own in known))
+    return t_estimate(float(np.mean(gains)), [of_mean], alpha)

@@ -95,6 +95,10 @@ class ModelPlan:
         flat |= {f"events.{key}": value for key, value in rejection.items()}
         flat |= {f"protocol.{key}": value for key, value in study.protocol.identity().items()}
         flat |= {"protocol.purge": round(self.plan.gap, 6)} if self.plan.widens_purge else {}
+        if any(split.val_in_block for unit in self.units for split in (*unit.tested, *unit.tuning)):
+            flat["protocol.validation_rows"] = "a block in time"
+        if self._meets_namesakes():
+            flat["transfer.scaling_at_0"] = "pooled"
         flat |= {f"spelling.{key}": value for key, value in study.spelling.identity().items() if key != "stopping"}
         flat |= {"spelling.language": self.language.key} if self.language else {}
         flat |= {"adapt": True} if self.entry.adapt else {}
@@ -117,6 +121,14 @@ class ModelPlan:
             flat |= {"stated": sorted(self.entry.params)} if self.base.transfer else {}
         return flat
 
+    def _meets_namesakes(self) -> bool:
+        """Whether calibration 0 starts from people of another data set who share a name with this study's."""
+        if self.other is None or 0 not in self.study.protocol.calibration:
+            return False
+        specs = [spec for variant in self.variants for spec in (variant.spec, *variant.spec.members)]
+        whitens = any(spec.steps.whiten for spec in specs)
+        return whitens and not set(self.other.subjects).isdisjoint(self.plan.subjects)
+
     def _usable(self, splits: Sequence[Split]) -> list[Split]:
         if self.entry.kind in LABEL_FREE:
             return [split for split in splits if split.calibration == 0]
@@ -125,7 +137,9 @@ class ModelPlan:
     def _units(self) -> list[Unit]:
         splits = self._usable(self.plan.splits)
         if self.searches and self.plan.tune_on:
-            return [Unit("", "", splits, thinned(self._usable(self.plan.tuning_splits), self.study.sweep.repeats))]
+            tuning = thinned(self._usable(self.plan.tuning_splits), self.study.sweep.repeats)
+            tested = make_units(splits, self.study, searched=False, shared=False)
+            return [Unit(unit.label, "", unit.tested, tuning) for unit in tested]
         return make_units(splits, self.study, searched=self.searches, shared=self.shares)
 
     @property
@@ -167,6 +181,12 @@ class ModelPlan:
         usable = {name: v for name, v in values.items() if isinstance(v, int | float | str | list | dict | None)}
         return {name: near for name, v in usable.items() for near in self.space.dimensions[name].nearest(v)} or None
 
+    def are_defaults(self, params: Mapping[str, Any]) -> bool:
+        """Whether a trial with these parameters is the model without its search."""
+        with suppress(UserError):  # a bad combination fails as the trial runs
+            return self.candidate(params).settings() == self.base.settings()
+        return False
+
     @cached_property
     def promising(self) -> dict[str, Any]:
         """Where a default search looks first, as far as the model knows a better place than its defaults."""
@@ -192,6 +212,8 @@ class ModelPlan:
         base, cached = self.base, self.epochs(self.base)
         for variant in self.variants:
             self.plan.dataset.channels(variant.preprocess)
+            if self._states_band() and not variant.pretrained:
+                self.plan.dataset.check_band(variant.preprocess.epoching)
         if base.transfer:
             with under("transfer"):
                 self._check_transfer(cached)
@@ -208,6 +230,12 @@ class ModelPlan:
                     f"trials are scored by '{metric}' on validation data, which a split lacks. It needs "
                     "protocol.validation above 0, and for a speller's metric whole characters.",
                 )
+
+    def _states_band(self) -> bool:
+        """Whether the band is the user's, and not that of the model's defaults or its default search."""
+        search = self.entry.search if isinstance(self.entry.search, dict) else {}
+        is_searched = bool({"band", "preprocess.band"} & set(search)) or "band" in search.get("preprocess", {})
+        return is_searched or "band" in self.entry.preprocess or "band" in self.study.preprocess.stated()
 
     def _check_transfer(self, cached: Cached) -> None:
         base, transfer = self.base, self.base.transfer
@@ -256,7 +284,8 @@ class ModelPlan:
         if split.calibration == 0:
             if isinstance(start, Fit) and start.data == data:
                 return start
-            return Fit(data, candidate.spec, split.train, split.val, 0, start)
+            # The seed only names this fit. Under seed 0, workspaces can hold scores that a namesake's statistics gave.
+            return Fit(data, candidate.spec, split.train, split.val, int(self._meets_namesakes()), start)
         seed = seed_from(self.study.seed, split.subject, split.fold, split.repeat)
         freeze = tuple(candidate.transfer.freeze) if candidate.transfer else ()
         return Fit(data, candidate.spec, split.train, split.val, seed, start, freeze)

@@ -29,6 +29,7 @@ class OtherData:
         if dataset.survey.unknown_unit:
             preprocess = preprocess.model_copy(update={"reject_uv": None})
         self.events = without_own(dataset.usable_events(preprocess), dataset, own)
+        self.subjects = list(self.events["subject"].unique())
 
     def like(self, target: Cached) -> Cached:
         found = self.dataset.epochs(target.epoching, target.epochs.geometry.channels, interpolate=True)

@@ -17,6 +17,8 @@ from p300lit.sweep.adjusted_scores import AdjustedTrial, adjusted_trials, distin
 
 MATTERS, CANNOT_TELL = "matters", "cannot tell"
 FEWEST_TRIALS = 6
+TRIED_ONCE = "was tried once, in a pruned trial"
+_NEAR = 0.2  # of a range
 _LEAST_SHARE = 0.02
 _PROJECTION_ERROR = 0.25  # the part of an effect that projecting pruned curves is allowed to get wrong
 
@@ -88,7 +90,7 @@ class Searched:
         tests, rows = sum(len(set(map(json.dumps, values))) > 1 for values in tried), []
         for having, names in groups.items():
             evidence = _Evidence(self, [found[i] for i in having], tests)
-            rows += [evidence.row(name) for name in names]
+            rows += [self._without_lone_pruned(evidence, name) for name in names]
         # A parameter that could be the cause of another's effect must not be shown as having none.
         doubtful = [(row["parameter"], row["rivals"]) for row in rows if is_doubtful(row, self.alpha)]
         for row in rows:
@@ -96,6 +98,24 @@ class Searched:
             if others and row["verdict"] != MATTERS and not row["rivals"]:
                 row |= _confounded(row, others)
         return sorted(rows, key=lambda row: (row["n_trials"] < len(found), -row["share"]))
+
+    def _without_lone_pruned(self, evidence: "_Evidence", name: str) -> ImportanceRow:
+        """The parameter's row, which speaks of no value that only one pruned trial has tried."""
+        row = evidence.row(name)
+        if (lone := evidence.lone_pruned(row)) is None:
+            return row
+        rest = [one for one in evidence.found if one is not lone]
+        without = self._without_lone_pruned(_Evidence(self, rest, evidence.tests), name)
+        without |= {"n_trials": row["n_trials"], "n_pruned": row["n_pruned"]}
+        if without["verdict"] == MATTERS or without["rivals"]:
+            return without
+        return without | {"reason": f"{value_text(lone.trial['params'][name])} {TRIED_ONCE}"}
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def is_doubtful(row: ImportanceRow, alpha: float) -> bool:
@@ -171,6 +191,20 @@ class _Evidence:
         if "curves" in gains:
             gains["curves"] = self._in_metric(gains["curves"])
         return {key: gain for key, gain in gains.items() if gain}
+
+    def lone_pruned(self, row: ImportanceRow) -> AdjustedTrial | None:
+        """A pruned trial that is the only one at the row's better or worse value, or in a range the only one near."""
+        if row["effect"] is None:
+            return None
+        name = row["parameter"]
+        places = self.parameters[name].x
+        reach = 0.0 if self.parameters[name].is_list else _NEAR
+        for value in (row["worse"], row["better"]):
+            place = places[choice_index(value, self.values[name])]
+            near = [one for one, at in zip(self.found, places, strict=True) if abs(at - place) <= reach]
+            if len(near) == 1 and near[0].trial["state"] == "pruned":
+                return near[0]
+        return None
 
     def row(self, name: str) -> ImportanceRow:
         row: ImportanceRow = {

@@ -14,7 +14,7 @@ from p300lit.sweep.objective import Pretrain, Validation
 from p300lit.sweep.pruners import Pruner
 from p300lit.sweep.samplers import Sampler
 from p300lit.sweep.storage import TrialStorage
-from p300lit.sweep.trial import ABANDONED, ASKED, DEFAULTS, INTERRUPTED, KEPT, QUEUED, Trial
+from p300lit.sweep.trial import ABANDONED, ASKED, DEFAULTS, INTERRUPTED, KEPT, NEAR_DEFAULTS, QUEUED, Trial
 from p300lit.tracking.runs import RunRef
 from p300lit.training.fits import FitFailed
 from p300lit.training.process import WorkerDied
@@ -71,7 +71,7 @@ class Search:
 
     @property
     def defaults(self) -> Trial | None:
-        """The complete trial of the model's defaults."""
+        """The complete trial of the model's defaults, or of the searched values nearest to them."""
         own = self.model.default_params
         return next((t for t in self.trials if own is not None and t.state == "complete" and _has(t, own)), None)
 
@@ -136,12 +136,14 @@ class Search:
         elif self.sweep.sampler in ("tpe", "gp"):
             fixed = self.sampler.around(self.model.promising, trial.slot, [earlier.params for earlier in tried])
         trial.params = self.sampler.propose(trial.slot, [earlier.params for earlier in tried], fixed)
+        if trial.origin == DEFAULTS and not self.model.are_defaults(trial.params):
+            trial.origin = NEAR_DEFAULTS
         return waiting
 
     def _try(self, trial: Trial, worker: Worker, callback: CurveCallback) -> None:
         validation = Validation(self.model, self.model.candidate(trial.params), self.pretrain)
         trial.scores, trial.pretraining = validation.scores, validation.pretraining
-        if trial.origin in (DEFAULTS, ASKED, QUEUED):  # these were asked for, so they run to their end
+        if trial.origin in (DEFAULTS, NEAR_DEFAULTS, ASKED, QUEUED):  # these were asked for, so they run to their end
             callback.is_poor = None
         for _ in validation.on(self.unit.tuning, worker, callback):
             unfinished = callback.is_poor and len(trial.scores) < len(self.unit.tuning)

@@ -11,6 +11,7 @@ ATTRIBUTE = "p300lit"
 OPTUNA_STATE = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED}
 INTERRUPTED, ABANDONED = "it was interrupted", "its process was killed"
 DEFAULTS, ASKED, QUEUED, KEPT = "defaults", "start_with", "queued", "kept"
+NEAR_DEFAULTS = "near defaults"  # where the searched values do not hold all of the defaults
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Trial:
     curve: Curve = field(default_factory=list)
     pretraining: list[str] = field(default_factory=list)  # MLflow run ids
     pooled: float | None = None  # the objective, where it is not the mean over splits
-    origin: str = ""  # one of the four above, unless the sampler proposed it
+    origin: str = ""  # one of the five above, unless the sampler proposed it
     costs: dict[str, float] = field(default_factory=dict)  # parameters, seconds and electrodes of one fit
     passing: bool = False  # whether it failed for a reason that may pass, such as a lack of memory
     number: int = -1

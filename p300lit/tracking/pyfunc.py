@@ -12,10 +12,12 @@ from typing import Any
 import mlflow.pyfunc
 import numpy as np
 from mlflow.models import ModelSignature
-from mlflow.types import Schema, TensorSpec
+from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 
 from p300lit import __version__
 from p300lit.decoder.decoder import Decoder
+from p300lit.decoder.inputs import input_facts
+from p300lit.decoder.personal import needs_a_subject, personal_decoder
 
 _SAVING = threading.Lock()  # `catch_warnings` is not safe among threads
 
@@ -40,11 +42,15 @@ def _buffer(decoder: Decoder) -> dict[str, Any]:
 def save_model(decoder: Decoder, folder: Path) -> None:
     """The model maps filtered epochs to probabilities. Its data is the decoder's file, and no pickle.
 
-    A decoder whose models filter differently takes unfiltered buffers instead, as its metadata describes them.
+    A decoder whose models filter differently takes unfiltered buffers instead, as its metadata describes them. One
+    that scales several people by their own statistics takes the parameter `subject`.
     """
-    metadata: dict[str, Any] = {"channels": decoder.channels} | ({} if _takes_epochs(decoder) else _buffer(decoder))
+    filtered = input_facts(decoder._members[0], decoder.origin.in_microvolts)
+    metadata = filtered if _takes_epochs(decoder) else _buffer(decoder)
+    metadata["channels"] = decoder.channels
     epochs = TensorSpec(np.dtype("float32"), (-1, len(decoder.channels), metadata.get("samples", len(decoder.times))))
-    signature = ModelSignature(Schema([epochs]), Schema([TensorSpec(np.dtype("float64"), (-1,))]))
+    params = ParamSchema([ParamSpec("subject", "string", "")]) if needs_a_subject(decoder) else None
+    signature = ModelSignature(Schema([epochs]), Schema([TensorSpec(np.dtype("float64"), (-1,))]), params)
     with tempfile.TemporaryDirectory() as scratch, _SAVING, warnings.catch_warnings(action="ignore"), quietly():
         decoder.save(file := Path(scratch, "decoder.p300"))
         mlflow.pyfunc.save_model(
@@ -63,6 +69,8 @@ class _Model:
 
     def predict(self, model_input: np.ndarray, params: Any = None) -> np.ndarray:
         decoder = self.decoder
+        if subject := (params or {}).get("subject"):
+            decoder = personal_decoder(decoder, subject)
         if _takes_epochs(decoder):
             return decoder.probability(decoder.score(model_input))
         buffer = _buffer(decoder)

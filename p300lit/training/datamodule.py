@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from p300lit.data.description.survey import match_names
-from p300lit.data.epoching.epochs import Epochs
+from p300lit.data.epoching.epochs import Epochs, require_epochs
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
 from p300lit.files import seed_from
@@ -144,7 +144,7 @@ class EpochsDataModule(pl.LightningDataModule):
         test: np.ndarray | None = None,
     ) -> None:
         super().__init__()
-        self.epochs, self.train_rows, self.val_rows = epochs, np.asarray(train), np.asarray(val, int)
+        self.epochs, self.train_rows, self.val_rows = require_epochs(epochs), np.asarray(train), np.asarray(val, int)
         self.test_rows = np.asarray([] if test is None else test, int)
         self.batch_size, self.balance, self.seed = batch_size, balance, seed
         self.scaler = scaler or Scaler(Steps(), len(epochs.geometry.channels))
@@ -192,7 +192,7 @@ class EpochsDataModule(pl.LightningDataModule):
         >>> len(module.train_rows), len(module.val_rows), len(module.test_rows)
         (270, 90, 120)
         """
-        events, given = epochs.events, dict(protocol or {})
+        events, given = require_epochs(epochs).events, dict(protocol or {})
         if subject is not None:
             own = events["subject"].isin(match_names([str(subject)], list(events["subject"].unique()), "subject"))
             events, given = events.assign(dropped=events["dropped"].where(own, "other")), {"per_subject": True} | given
@@ -243,6 +243,7 @@ class EpochsDataModule(pl.LightningDataModule):
         >>> set(epochs.events["subject"][module.train_rows])
         {'sim2'}
         """
+        require_epochs(epochs)
         if target is not None:
             target = match_names([str(target)], list(epochs.events["subject"].unique()), "subject")[0]
         train, val = cls.pretraining_rows(epochs.events, target, sources, options.get("seed", 0))

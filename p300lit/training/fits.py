@@ -165,6 +165,8 @@ class FitStore:
         self._check_code(fit)
         epochs = open_epochs(self.cache, fit.data).epochs
         start = self.trained(fit.start) if fit.start else None
+        if start and isinstance(fit.start, Fit) and fit.start.data != fit.data:
+            start = start.scaled_as(None)  # people of another data set are strangers, whatever they are called
         hooks, began = Hooks(on_epoch, self.path(fit.key, "checkpoint"), self.cache), time.perf_counter()
         try:
             with blaming_the_model():

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from p300lit.data.epoching.epochs import Epochs, Geometry
+from p300lit.data.epoching.epochs import Epochs, Geometry, require_epochs
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
 from p300lit.models.network import Network, log_odds
@@ -57,7 +57,7 @@ class NetworkModule(pl.LightningModule):
         super().__init__()
         if not is_network(kind):
             raise UserError(f"'{kind}' is not a network. p300lit.Classifier takes any model.")
-        shape = asdict(epochs.geometry) if isinstance(epochs, Epochs) else dict(epochs)
+        shape = dict(epochs) if isinstance(epochs, Mapping) else asdict(require_epochs(epochs).geometry)
         self.geometry = Geometry(tuple(shape["channels"]), shape["n_times"], shape["sfreq"], shape["tmin"])
         self.spec = ModelSpec.resolve(kind, params or {}, Steps())
         self.network = cast(Network, self.spec.build(self.geometry))

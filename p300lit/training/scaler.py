@@ -80,6 +80,14 @@ class Scaler:
         index = {name: i for i, name in enumerate(self.subjects, 1)}
         return np.array([index.get(name, 0) for name in subjects], int)
 
+    def scaled_as(self, subject: str | None) -> Self:
+        """A scaler that gives everyone this subject's statistics, or the pooled ones if it has none for them."""
+        index = self.sets_of(np.array([subject]))
+        scaler = type(self)(self.steps, len(self.clean))
+        scaler.clean = self.clean
+        scaler.centre, scaler.spread, scaler.white = self.centre[index], self.spread[index], self.white[index]
+        return scaler
+
     def __call__(self, x: Any, sets: np.ndarray | int = 0) -> Any:
         """Scaled epochs, as an array for an array and as a tensor for a tensor."""
         library: Any = np if isinstance(x, np.ndarray) else sys.modules["torch"]

@@ -88,6 +88,20 @@ class Trained:
             return self.core.score(self.scaler(torch.as_tensor(X, dtype=torch.float32), sets)).double().numpy()
 
     @property
+    def subjects(self) -> list[str]:
+        """Those whom the model, or a member of it, scales by statistics of their own."""
+        members = self.core.members if isinstance(self.core, TrainedEnsemble) else []
+        names = [*self.scaler.subjects, *(name for member in members for name in member.subjects)]
+        return list(dict.fromkeys(names))
+
+    def scaled_as(self, subject: str | None) -> Self:
+        """The model that takes everyone for this subject, or with None for a stranger."""
+        core = self.core
+        if isinstance(core, TrainedEnsemble):
+            core = replace(core, members=[member.scaled_as(subject) for member in core.members])
+        return replace(self, scaler=self.scaler.scaled_as(subject), core=core)
+
+    @property
     def n_parameters(self) -> int:
         if isinstance(self.core, Estimator):
             return sum(array.size for array in _learnt(self.core).values())

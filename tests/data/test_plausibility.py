@@ -112,7 +112,7 @@ def test_ready_cut_epochs_sorted_by_class_and_without_time_before_the_flash():
     signal, onsets, label = arrays()
     order = np.argsort(label, kind="stable")
     epochs, label = epoching(signal, onsets, 0, 0.8)[order], label[order].astype(int)
-    found = p300lit.inspect((epochs, label), sfreq=128)
+    found = p300lit.inspect((epochs, label), sfreq=128, tmin=0)
     assert (found["warnings"], found["separation"]["verdict"]) == ([], "told apart")
     assert found["separation"]["by_window"][0]["window"] == [0, 0.4]
     epochs[:, 1] += 200 * label[:, None]

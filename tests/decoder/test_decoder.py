@@ -14,10 +14,12 @@ from helpers import NETWORKS, SMALL, halves, simulated, simulated_raws, spec
 import p300lit
 from p300lit import Decoder, UserError
 from p300lit.data.readers.simulate import SPELLER, simulate
-from p300lit.data.settings import Data
+from p300lit.data.settings import Data, Epoching
 from p300lit.decoder import fitting
 from p300lit.decoder.export import export_onnx
 from p300lit.decoder.following import known_statistics
+from p300lit.decoder.inputs import input_facts
+from p300lit.decoder.member import Member
 from p300lit.files import read_bundle, write_bundle
 from p300lit.models.spec import ModelSpec
 from p300lit.scoring.calibration import Calibration
@@ -124,7 +126,8 @@ def test_onnx_gives_the_networks_scores(kind, tmp_path):
         rows[:0],
         0,
     )
-    path = export_onnx([model], Calibration(2, -1), tmp_path / "a.onnx", known_statistics(model, None))
+    facts = input_facts(Member(model, Epoching(), []), in_microvolts=True)
+    path = export_onnx([model], Calibration(2, -1), tmp_path / "a.onnx", known_statistics(model, None), facts)
     session = onnxruntime.InferenceSession(path)
     score, probability = session.run(None, {"epochs": epochs.X[:7]})
     np.testing.assert_allclose(score, model.score(epochs.X[:7]), atol=2e-3)
@@ -134,9 +137,9 @@ def test_onnx_gives_the_networks_scores(kind, tmp_path):
 def test_bad_decoder_files_are_refused(decoder, cli):
     decoder.save("a.p300")
     header, arrays = read_bundle(Path("a.p300"))
-    write_bundle(Path("newer.p300"), header | {"decoder_format": 3}, arrays)
+    write_bundle(Path("newer.p300"), header | {"decoder_format": 4}, arrays)
     Path("cut.p300").write_bytes(Path("a.p300").read_bytes()[:-200])
-    for name, message in (("newer", "has format 3"), ("cut", "damaged"), ("absent", "no such file")):
+    for name, message in (("newer", "has format 4"), ("cut", "damaged"), ("absent", "no such file")):
         with pytest.raises(UserError, match=message):
             Decoder.load(f"{name}.p300")
 

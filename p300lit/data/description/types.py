@@ -61,4 +61,6 @@ class Inspection(Description):
     """What `inspect` returns."""
 
     separation: Separation
+    dropped_by_default: dict[str, int]  # what a study without `reject_uv` drops; `dropped` is with the threshold
+    n_dropped_by_default: dict[str, int]  # the same by subject
     erp: dict[str, list[list[float]]]  # by channel: the non-target and the target average

@@ -12,7 +12,7 @@ import pandas as pd
 from p300lit.data.description.survey import Survey, chosen_recordings, take_survey
 from p300lit.data.epoching.cache import Cached, arrays_table, open_epochs, table_arrays, write_epochs
 from p300lit.data.epoching.epochs import DROP_REASONS, Provenance
-from p300lit.data.epoching.preprocess import cut_between_gaps, recut_epochs, rereference, unusable
+from p300lit.data.epoching.preprocess import band_warning, cut_between_gaps, recut_epochs, rereference, unusable
 from p300lit.data.recording import Item
 from p300lit.data.settings import Data, Epoching, Preprocess
 from p300lit.data.uniform import channels as electrodes
@@ -126,6 +126,13 @@ class Dataset:
                     self._told.add(line)
                     log.warning(line)
         return epoching.model_copy(update=changes)
+
+    def check_band(self, epoching: Epoching) -> None:
+        """For a band that the user has stated: warn if it is not the one that the epochs get."""
+        warning = band_warning(self.adapt(epoching), self.survey.rates)
+        if warning and warning not in self._told:
+            self._told.add(warning)
+            log.warning(warning)
 
     def epochs(self, epoching: Epoching, channels: Sequence[str] | None = None, *, interpolate: bool = False) -> Cached:
         """Epochs for every flash, dropped ones too, so that a row means the same flash however they are cut.

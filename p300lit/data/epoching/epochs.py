@@ -8,6 +8,7 @@ import pandas as pd
 
 from p300lit.data.settings import Epoching
 from p300lit.data.speller import Speller
+from p300lit.errors import WrongInput
 
 EVENT_COLUMNS = [
     *("subject", "session", "run", "part", "file", "recording"),
@@ -112,3 +113,9 @@ class Epochs:
         """A copy of these rows, in memory."""
         eog = None if self.eog is None else self.eog[rows]
         return replace(self, X=self.X[rows], events=self.events.iloc[rows].reset_index(drop=True), eog=eog)
+
+
+def require_epochs(given: object) -> Epochs:
+    if not isinstance(given, Epochs):
+        raise WrongInput(f"Expected epochs from p300lit.read, which takes MNE objects, not {type(given).__name__}.")
+    return given

@@ -13,6 +13,8 @@ from p300lit.data.settings import Epoching
 from p300lit.data.uniform import channels as electrodes
 from p300lit.errors import UserError, listing
 
+ANTI_ALIAS_ORDER = 8
+
 
 def epoch_times(epoching: Epoching) -> np.ndarray:
     """The seconds at which an epoch is sampled. The window includes its start and not its end."""
@@ -76,9 +78,35 @@ def _filter(signal: np.ndarray, sfreq: float, epoching: Epoching) -> np.ndarray:
     if low or high:
         fir = epoching.filter == "fir"
         signal = _fir(signal, sfreq, low, high, epoching) if fir else _iir(signal, sfreq, low, high, epoching.order)
-    if epoching.sfreq and epoching.sfreq < sfreq and (high is None or high > 0.4 * epoching.sfreq):
-        signal = _iir(signal, sfreq, None, 0.4 * epoching.sfreq, 8)
+    if epoching.sfreq and epoching.sfreq < sfreq and (edge := anti_alias_edge(epoching)):
+        signal = _iir(signal, sfreq, None, edge, ANTI_ALIAS_ORDER)
     return signal
+
+
+def anti_alias_edge(epoching: Epoching) -> float | None:
+    """The low-pass in Hz that goes before a drop in rate. None if the band ends below it."""
+    if epoching.sfreq is None:
+        return None
+    high, edge = (epoching.band or (None, None))[1], 0.4 * epoching.sfreq
+    return edge if high is None or high > edge else None
+
+
+def band_warning(epoching: Epoching, rates: Sequence[float]) -> str | None:
+    """Says what becomes of a band that recordings at these rates, or the epochs' own rate, cannot hold."""
+    low, high = epoching.band or (None, None)
+    assert epoching.sfreq is not None
+    if epoching.sfreq < max(rates):
+        top, cause = 0.4 * epoching.sfreq, f"epochs at {epoching.sfreq:g} Hz (preprocess.sfreq) are low-passed there"
+    else:
+        top, cause = min(rates) / 2, f"recordings at {min(rates):g} Hz hold no more"
+    if low and low >= top:
+        raise UserError(f"preprocess.band starts at {low:g} Hz, above the {top:g} Hz where it must end: {cause}.")
+    if high is None or high <= top:
+        return None
+    warning = f"preprocess.band ends at {top:g} Hz and not at {high:g}, since {cause}."
+    if epoching.sfreq >= max(rates):
+        return warning
+    return f"{warning} To keep more, set preprocess.sfreq to {min(2.5 * high, max(rates)):g}."
 
 
 def _bridge_nans(signal: np.ndarray) -> np.ndarray:

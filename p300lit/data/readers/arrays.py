@@ -26,7 +26,7 @@ from p300lit.data.readers.mat_variables import (
     split_runs,
     usual,
 )
-from p300lit.data.recording import Recording, no_events
+from p300lit.data.recording import NO_START, Recording, no_events
 from p300lit.data.settings import MICROVOLTS, Data, spell_unit
 from p300lit.data.uniform.events import USUAL_MARKER, USUAL_STIMULUS
 from p300lit.data.uniform.labels import NO_EVENTS
@@ -276,13 +276,16 @@ class _Run:
                 table.take(np.flatnonzero(inside))
         if table and is_by_trial and (span := structs.shared_span(trials, zeros, sfreq)):
             recording.signal = np.stack([t[:, z + span[0] : z + span[1]] for t, z in zip(trials, zeros, strict=True)])
-            recording.tmin = span[0] / sfreq if times or tmin else None
+            is_stated = times or tmin or self._number("tmin") is not None
+            recording.tmin = span[0] / sfreq if is_stated else None
             if lengths.max() > span[1] - span[0]:
                 table.notes.append("the trials differ in length, and are cut to the times that all of them cover")
             self._use(table, np.nan)
             return
         recording.signal, recording.gaps = np.hstack(trials), dict.fromkeys(offsets[1:-1].tolist(), 0.0)
         if table and is_by_trial:
+            if not times and self._number("tmin") is None and self.data.tmin is None:
+                recording.warnings.append(NO_START)
             table.notes.append("the trials differ in length; those that do not cover the window are dropped")
             # A trial that lacks its time 0 would otherwise place its flash in the trial beside it.
             self._use(table, np.where((zeros >= 0) & (zeros < lengths), offsets[:-1] + zeros, -1))

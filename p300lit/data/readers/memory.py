@@ -48,8 +48,22 @@ def _fresh(recording: Recording) -> list[Recording]:
 def _recording(run: Any, data: Data) -> Recording:
     if isinstance(run, mne.io.BaseRaw | mne.BaseEpochs):
         return from_mne(run, data)
+    if isinstance(run, tuple) and len(run) == 2 and isinstance(run[0], mne.io.BaseRaw):
+        raise UserError("A Raw brings its own events. Pass it alone, with a stim channel or annotations.")
+    if isinstance(run, tuple) and len(run) == 2 and isinstance(run[0], mne.BaseEpochs):
+        return _with_labels(run[0], np.asarray(run[1]), data)
     if isinstance(run, tuple) and len(run) == 2:
         return from_variables({"signal": np.asarray(run[0]), "marker": np.asarray(run[1])}, data)
     raise UserError(
         f"A recording is an mne Raw or Epochs, (epochs, labels) or (signal, trigger), not {type(run).__name__}."
     )
+
+
+def _with_labels(epochs: mne.BaseEpochs, labels: np.ndarray, data: Data) -> Recording:
+    """The epochs with their own channels, rate, times and unit, and with these labels in the place of their events."""
+    own = from_mne(epochs, data)
+    if labels.size != len(own.signal):
+        raise UserError(f"There are {len(own.signal)} epochs, but {labels.size} labels.")
+    labelled = from_variables({"signal": own.signal, "marker": labels}, data)
+    kept = ("signal", "sfreq", "channels", "tmin", "unit", "unit_origin", "roles")
+    return replace(labelled, **{name: getattr(own, name) for name in kept})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p300lit.data.recording import Item, Membership, Recording
+from p300lit.data.recording import NO_START, Item, Membership, Recording
 from p300lit.data.settings import MICROVOLTS, Data, Variables
 from p300lit.data.speller import Speller
 from p300lit.data.uniform import channels as electrodes
@@ -149,7 +149,7 @@ def _epoch_start(recording: Recording, data: Data) -> float | None:
     if recording.signal.ndim == 2:
         return None
     if recording.tmin is None and data.tmin is None:
-        recording.notes.append("the epochs are taken to start at the flash; data.tmin says otherwise")
+        recording.warnings.append(NO_START)
     return recording.tmin if recording.tmin is not None else data.tmin or 0.0
 
 
