@@ -2,8 +2,10 @@
 
 import errno
 import hashlib
+import itertools
 import json
 import logging
+import math
 import os
 import re
 import sys
@@ -11,6 +13,7 @@ import tempfile
 import time
 import uuid
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,13 +23,24 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from p300lit.errors import RetryableError
+from p300lit.limits import TooLarge, require_memory
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
-PARTIAL = ".partial"
+PARTIAL, DAMAGED = ".partial", ".damaged"
 WINDOWS = os.name == "nt"
 QUIET_WAIT = 10.0  # seconds for which a lock is awaited without a word
+_SIGNS_OF_DAMAGE = (
+    FileNotFoundError,
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    TypeError,
+    ValueError,
+    TooLarge,
+)
 _held: set[Path] = set()  # the locks of this process
 
 
@@ -120,12 +134,36 @@ def write_bundle(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
+def read_arrays(file: BinaryIO) -> Arrays:
+    """The arrays of an `.npz` archive. One whose header claims more than the archive holds is a `ValueError`."""
+    with zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        require_memory(unpacked, "its arrays", "Split the file, if it is not damaged.")
+        members = (member for member in archive.infolist() if member.filename.endswith(".npy"))
+        return {member.filename.removesuffix(".npy"): _read_array(archive, member) for member in members}
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(member) as file:
+        try:
+            return np.lib.format.read_array(file, allow_pickle=False)
+        except MemoryError:
+            file.seek(0)
+            if np.lib.format.read_magic(file) == (1, 0):
+                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            else:
+                shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+            if math.prod(shape) * dtype.itemsize <= member.file_size:
+                raise
+            raise ValueError(f"'{member.filename}' claims the shape {shape}, and holds far less") from None
+
+
 def read_bundle(path: Path) -> tuple[dict[str, Any], Arrays]:
     try:
-        with _patiently(lambda: path.open("rb")) as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
+        with _patiently(lambda: path.open("rb")) as file:
+            arrays = read_arrays(file)
         return json.loads(arrays.pop("header").tobytes()), arrays
-    except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise DamagedFile(str(path)) from error
 
 
@@ -187,3 +225,30 @@ def is_locked(path: Path) -> bool:
             return False
     except Timeout:
         return True
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a damaged file, so that a new one can take its place. No earlier such file is replaced."""
+    names = (f"{path.name}{DAMAGED}{f'-{number}' if number > 1 else ''}" for number in itertools.count(1))
+    kept = next(path.with_name(name) for name in names if not path.with_name(name).exists())
+    path.rename(kept)
+    return kept
+
+
+def twin_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.copy")
+
+
+def write_twice(path: Path, value: Any) -> None:
+    """For JSON that nothing else could rebuild."""
+    write_json(twin_of(path), value)
+    write_json(path, value)
+
+
+def read_either(path: Path) -> Any:
+    """What `write_twice` wrote, if one of the two files is whole."""
+    return read_json(path) or read_json(twin_of(path))
+
+
+def fit_file(folder: Path, key: str, part: str) -> Path:
+    return folder / key[:2] / f"{key}.{part}.npz"

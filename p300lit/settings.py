@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from p300lit.errors import UserError, suggest
+from p300lit.limits import over_limit
 
 Place = tuple[str | int, ...]
 S = TypeVar("S", bound=BaseModel)
@@ -58,6 +59,12 @@ class Misplaced(ValueError):
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
         self.key = key
+
+
+def check_limit(key: str, count: float | None, limit: float) -> None:
+    """For validators."""
+    if count is not None and count > limit:
+        raise Misplaced(key, over_limit(count, limit))
 
 
 class Settings(BaseModel):

@@ -160,5 +160,9 @@ def objective(
     loaded = load_study(study, overrides)
 
     from p300lit.engine.own_search import Objective
+    from p300lit.results.repair import require_whole
 
-    return Objective(loaded, Workspace(workspace), model, subject, recordings, tracking_uri)
+    place = Workspace(workspace)
+    if not tracking_uri:
+        require_whole(place, "mlflow.db")
+    return Objective(loaded, place, model, subject, recordings, tracking_uri)

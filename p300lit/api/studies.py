@@ -90,8 +90,10 @@ def run(
     loaded, place = load_study(study, overrides), Workspace(workspace)
 
     from p300lit.engine.unchanged import Unchanged
+    from p300lit.results.repair import Artifacts, repair
     from p300lit.training.launch import spares
 
+    was_damaged = repair(place, loaded.study.name)
     progress = progress or (lambda *_: None)
     plain = recordings is None and not any((storage, tracking_uri, scheduler, register, rebuild))
     unchanged = Unchanged(loaded.study, place, [report, device], possible=plain and (workers is None or workers > 0))
@@ -99,7 +101,7 @@ def run(
         start_workers = cache(lambda: stack.enter_context(spares(1 if scheduler else workers)))
         if not unchanged.may_hold:  # then they need not wait for the recordings to be hashed
             start_workers()
-        if unchanged.holds():
+        if not was_damaged and unchanged.holds():
             for row in unchanged.stored.status():
                 progress(row["model"], row["total"] or 0, row["total"] or 0)
             return _rows(unchanged.stored)
@@ -119,6 +121,7 @@ def run(
         from p300lit.report.page import attach_report
 
         attach_report(finished.stored, finished.experiment)
+    Artifacts(finished.stored).record()
     if finished.failures:
         raise ModelsFailed("\n".join(f"The model '{name}' failed: {why}" for name, why in finished.failures.items()))
     if register:

@@ -81,6 +81,9 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except UserError as error:
             say(f"Error: {error}")
             raise typer.Exit(2) from None
+        except MemoryError:
+            say("Error: the memory ran out. Use fewer --workers, or smaller epochs (preprocess.sfreq and window).")
+            raise typer.Exit(2) from None
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except OSError as error:

@@ -262,12 +262,15 @@ def ui(
 ) -> None:
     """Serve the MLflow UI on this machine, and print the link to a study's runs."""
     from p300lit.report.overview import present_stored
+    from p300lit.results.repair import require_whole
     from p300lit.results.stored_study import StoredStudy
     from p300lit.tracking import ui as servers
     from p300lit.tracking.workspace import Workspace
 
     place = Workspace(workspace)
     name = _experiment(place, study)
+    if not (storage if optuna else tracking_uri):
+        require_whole(place, "optuna.db" if optuna else "mlflow.db")
     place.prepare()
     if not optuna and (stored := StoredStudy(place, name)).exists:
         present_stored(stored, tracking_uri)

@@ -15,6 +15,7 @@ from p300lit.data.epoching.epochs import Epochs
 from p300lit.data.readers.sources import open_recordings
 from p300lit.data.settings import Preprocess, Steps
 from p300lit.errors import UserError
+from p300lit.limits import require_memory
 from p300lit.settings import validate
 
 log = logging.getLogger(__name__)
@@ -44,5 +45,6 @@ def read_epochs(recordings: Any, preprocess: Mapping[str, Any], options: Mapping
             dataset.check_band(settings.epoching)
         announce(dataset, settings)
         cached = dataset.epochs(settings.epoching, dataset.channels(settings))
+        require_memory(cached.epochs.X.nbytes, "The epochs", "Read fewer recordings, or lower preprocess.sfreq.")
         epochs = cached.epochs.take(np.flatnonzero(dataset.events(settings)["dropped"] == ""))
         return replace(epochs, epoching=cached.epoching, provenance=dataset.provenance)

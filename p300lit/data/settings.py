@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
+from p300lit import limits
 from p300lit.data.montage_files import is_montage_file, montage_names
 from p300lit.errors import UserError
-from p300lit.settings import Misplaced, Names, Settings
+from p300lit.settings import Misplaced, Names, Settings, check_limit
 
 Source = Literal["simulated", "recordings", "gtn", "bci2-iib", "bci3-ii", "bnci2015-003", "huawei2020", "moabb"]
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
@@ -126,6 +127,24 @@ class Data(Settings):
             raise Misplaced("nontarget", f"'{min(both)}' is also listed as a target.")
         return self
 
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        check_limit("sfreq", self.sfreq, limits.SFREQ)
+        if self.source == "simulated":
+            check_limit("subjects", self.n_simulated_subjects, limits.SIMULATED_SUBJECTS)
+            check_limit("runs", self.n_simulated_runs, limits.SIMULATED_RUNS)
+            in_all = self.n_simulated_subjects * self.n_simulated_runs * self.flashes
+            check_limit("flashes", in_all, limits.SIMULATED_FLASHES)
+        return self
+
+    @property
+    def n_simulated_subjects(self) -> int:
+        return self.subjects if isinstance(self.subjects, int) else 4
+
+    @property
+    def n_simulated_runs(self) -> int:
+        return self.runs if isinstance(self.runs, int) else 2
+
 
 class Epoching(Settings):
     """The steps from a recording to epochs. They learn nothing from the data, so they are cached."""
@@ -149,6 +168,14 @@ class Epoching(Settings):
                 raise Misplaced(key, f"the first number must be below the second; they are {low} and {high}.")
             if key in ("window", "baseline") and max(abs(low or 0), abs(high or 0)) > 30:
                 raise Misplaced(key, "times are in seconds; these look like milliseconds.")
+        return self
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        check_limit("sfreq", self.sfreq, limits.SFREQ)
+        check_limit("taps", self.taps, limits.TAPS)
+        if any(edge is not None and edge < limits.LOWEST_HZ for edge in self.band or ()):
+            raise Misplaced("band", f"an edge is at least {limits.LOWEST_HZ} Hz. For no high-pass, write null.")
         return self
 
     @property

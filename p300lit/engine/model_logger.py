@@ -57,7 +57,7 @@ class ModelLogger:
     def is_closed(self) -> bool:
         """Whether MLflow has all of the stored result that the user has not deleted."""
         experiment, signature = self.experiment, self.model.signature
-        if experiment.rebuild or experiment.deleted:
+        if experiment.logs_again or experiment.deleted:
             return experiment.deleted
         parent = experiment.known.get(signature)
         result = read_json(StoredStudy(self.stores.workspace, self.model.study.name).path(signature, "result.json"))
@@ -116,7 +116,7 @@ class ModelLogger:
 
     def finished_pretraining(self, fit: Fit) -> RunRef | None:
         run = self.experiment.known.get(f"pretraining-{fit.key}")
-        if run and self.experiment.rebuild and run.owner != self.stores.owner:
+        if run and self.experiment.logs_again and run.owner != self.stores.owner:
             return None
         return run if run and (run.deleted or run.status == "FINISHED") else None
 

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from p300lit import limits
 from p300lit.data.combining import all_items
 from p300lit.data.description.summary import class_averages, describe, summary_lines
 from p300lit.data.description.types import Description
@@ -27,6 +28,7 @@ from p300lit.models.custom.code import edited_files, naming
 from p300lit.models.spec import defaults_of
 from p300lit.protocols.splits import SPLITTING, grouping
 from p300lit.results.invocation import note_invocation
+from p300lit.results.repair import Artifacts
 from p300lit.results.rereading import open_dataset
 from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import EnteredFacts
@@ -124,6 +126,9 @@ def run_study(
         stored = _enter(plan, models, description, workspace)
         stated, in_memory = list(study.preprocess.stated()), recordings is not None
         note_invocation(stored, {"folder": str(Path.cwd()), "preprocess": stated, "recordings": in_memory})
+        artifacts = Artifacts(stored)
+        stores.experiment.lacks_artifacts = artifacts.need_logging
+        artifacts.forget()
         _settle(stores, study.name)
         stages = [ModelStages(model, stores, stored, on_progress) for model in models if model.units]
         try:
@@ -191,8 +196,8 @@ def _pool(store: FitStore, backends: Backends, models: list[ModelPlan]) -> Pool:
             model_class(own.kind)  # it is run here, and other threads must not meet a half-loaded torch
     if backends.scheduler:
         return DaskPool(store, backends.scheduler, backends.workers)
-    if backends.workers is not None and backends.workers < 1:
-        raise UserError("--workers must be at least 1.")
+    if backends.workers is not None and not 1 <= backends.workers <= limits.WORKERS:
+        raise UserError(f"--workers must be at least 1, and at most {limits.WORKERS:,}.")
     modules = [sys.modules[kind.partition(":")[0]] for kind in kinds]
     if edited or any(module.__name__ == "__main__" or not module.__spec__ for module in modules):
         # No other process can import the code that this one has.

@@ -38,12 +38,12 @@ def open_searches(
         name = "/".join(filter(None, (model.study.name, title, unit.search)))
         storage = TrialStorage.create(stores, name, model, facts, partial(start, unit))
         searches.append(Search(model, unit, storage, pretrain))
-    if count := sum(len(start.trials) for start in starts if start.token):
+    if count := sum(len(start.trials) for start in starts if start.is_restored):
         log.warning(
             f"{model.name}: Optuna's storage had lost the search, so its {counted(count, 'trial')} are restored."
         )
     if offered := sum(start.offered for start in starts):
-        kept = sum(len(start.trials) + len(start.again) for start in starts if not start.token)
+        kept = sum(len(start.trials) + len(start.again) for start in starts if not start.is_restored)
         full = not any(search.remaining for search in searches)
         log.warning(
             f"{model.name}: kept {kept} of {counted(offered, 'earlier trial')}, which still fit the search."
@@ -56,10 +56,12 @@ def _restore(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit, 
     """A search that was deleted from Optuna takes its old token, and with it the MLflow runs that it had."""
     runs = [key.split("-")[1:] for key, run in stores.experiment.known.items() if run.search == name]
     entries = [entry for entry in stored.progress(model.name).get("trials", []) if entry["unit"] == unit.search]
-    if not (runs and entries):
+    if not entries:
         return None
+    if not runs:
+        return Start(restored(model, entries, 0), is_restored=True)
     token = runs[0][0]
-    return Start(restored(model, entries, max(int(n) for own, n in runs if own == token) + 1), token)
+    return Start(restored(model, entries, max(int(n) for own, n in runs if own == token) + 1), token, is_restored=True)
 
 
 def _inherit(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit) -> Start:

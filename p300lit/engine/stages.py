@@ -46,6 +46,7 @@ from p300lit.workers.pool import Worker
 from p300lit.workers.schedule import Job, Script
 
 log = logging.getLogger(__name__)
+_MOST_QUEUED = 200  # trials of one search; the next are queued when these are done
 
 
 @dataclass
@@ -101,14 +102,18 @@ class ModelStages:
         }
         self._dethrone(earlier, choices)
         write_bundle(self.stored.path(model.signature, "predictions.npz"), {}, self._predictions(choices))
-        self.progress.write("finished")
+        self.progress.write("running")  # with all trials; a result is due from the moment that it says "finished"
         write_json(path, result)
+        self.progress.write("finished")
         self.logger.close(result, self.stored)
         self.tested = result["splits"]
 
     def _is_whole(self) -> bool:
         """Whether the stored result is complete, can be read, and needs no new test."""
         if self.stored.has_hasty_stopping(self.model.name):
+            return False
+        fits = self.stored.decoder_fits(self.model.name)
+        if not all(self.stores.workspace.fit_file(key, "weights").exists() for key in fits):
             return False
         with suppress(UserError):
             self.stored.scored_splits(self.model.name)
@@ -155,12 +160,13 @@ class ModelStages:
         """With a timeout the searches take turns, so that all get about as far."""
         timeout = self.model.study.sweep.timeout
         while open_ := [search for search in searches if search.remaining and not self._out_of_time(search)]:
-            turns = [(i * bool(timeout), search) for search in open_ for i in range(search.remaining)]
+            counts = [(search, min(search.remaining, _MOST_QUEUED)) for search in open_]
+            turns = [(i * bool(timeout), search) for search, count in counts for i in range(count)]
             yield [Job(partial(self._trial, search)) for _, search in sorted(turns, key=lambda turn: turn[0])]
         trials = [trial for search in searches for trial in search.trials]
         if left := sum(search.remaining for search in searches):
             log.warning(
-                f"{self.model.name}: sweep.timeout ended the search with {left} trials left. Run again to go on."
+                f"{self.model.name}: sweep.timeout ended the search with {left:,} trials left. Run again to go on."
             )
         ended = {(id(search), t.slot): t for search in searches for t in search.trials if t.state != "killed"}
         if (failed := [t for t in ended.values() if t.state == "failed"]) and len(failed) < len(trials):

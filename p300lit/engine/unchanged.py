@@ -55,6 +55,7 @@ class Unchanged:
         with suppress(sqlite3.Error, OSError):
             own = (p for p in folder.iterdir() if p.name == "study.json" or p.suffix == ".npz" or ".result." in p.name)
             files = _stamps([*own, *folder.glob("*.progress.json"), *workspace.cache.glob("*.f32")])
+            files += _stamps(folder.glob("artifacts.json"))
             return digest(self.inputs, str(workspace.root), files, list(_stores(workspace)))
         return None
 

@@ -23,6 +23,10 @@ class Estimator(ClassifierMixin, BaseEstimator):
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         raise NotImplementedError
 
+    def working_bytes(self, n_epochs: int, n_chans: int, n_times: int) -> int:
+        """About the most memory that `fit` needs: the epochs in single and double precision, and their features."""
+        return n_epochs * n_chans * (12 * n_times + 32 * (getattr(self, "frames", None) or 0))
+
     def decision_function(self, X: np.ndarray) -> np.ndarray:
         """Shape (n,): above zero for a target."""
         raise NotImplementedError

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import create_model
 
+from p300lit import limits
 from p300lit.data.epoching.epochs import Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
@@ -83,6 +84,25 @@ def _schema(kind: str, code: str) -> type[Settings]:
     return create_model("Parameters", __base__=base, **fields)
 
 
+def sizes_in(kind: str, params: Mapping[str, Any]) -> dict[str, int]:
+    """The parameters that count a built-in model's parts. Those of a user's class may count anything."""
+    if is_users(kind):
+        return {}
+    others = {*Recipe.model_fields, "partition", "max_features"}
+    return {key: value for key, value in params.items() if type(value) is int and key not in others}
+
+
+def _check_limits(kind: str, params: Mapping[str, Any]) -> None:
+    counts = {key: (size, limits.MODEL_SIZE) for key, size in sizes_in(kind, params).items()}
+    if is_network(kind):
+        counts["threads"] = params["threads"], limits.WORKERS
+    if is_ensemble(kind):
+        counts["members"] = len(params["members"]), limits.MEMBERS
+    for key, (count, limit) in counts.items():
+        with under(key):
+            limits.require_at_most(count, limit)
+
+
 @dataclass(frozen=True)
 class ModelSpec:
     """`code` names the code of a user's own class."""
@@ -106,6 +126,7 @@ class ModelSpec:
         defaults, schema = defaults_of(kind, first_release=first_release), schema_of(kind)
         tuning = {} if finetune is None else defaults.finetune
         checked = validate(schema, {**defaults.training, **tuning, **given, **(finetune or {})})
+        _check_limits(kind, dict(checked))
         # The defaults of a user's class can be any object, so they stay with the class.
         skipped = set() if _is_ours(declared_class(kind)) else set(schema.model_fields) - checked.model_fields_set
         params = checked.model_dump(mode="json", exclude=skipped - (set(Recipe.model_fields) - {"device"}))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from p300lit import limits
 from p300lit.data.description.survey import match_names
 from p300lit.data.epoching.overlap import overlaps, share_overlapping, timeline
 from p300lit.errors import UserError
@@ -51,7 +52,21 @@ def grouping(events: pd.DataFrame, protocol: Protocol) -> str:
 
 def make_splits(events: pd.DataFrame, protocol: Protocol, seed: int, window: float) -> list[Split]:
     """All splits. `window` is an epoch's length in seconds, the gap that `purge: true` keeps."""
+    _require_room(events, protocol)
     return list(_Splitter(events, protocol, seed, window).splits())
+
+
+def _require_room(events: pd.DataFrame, protocol: Protocol) -> None:
+    """Every split holds the numbers of its rows."""
+    folds = protocol.folds or 1
+    if protocol.rotates and not protocol.folds:
+        folds = events[protocol.kind.removeprefix("cross-")].nunique()
+    passes = protocol.repeats * folds * len(protocol.calibration)
+    count = passes * (events["subject"].nunique() if protocol.per_subject else 1)
+    advice = "Lower protocol.repeats or protocol.folds."
+    if count > limits.SPLITS:
+        raise UserError(f"protocol: it makes too many splits: {limits.over_limit(count, limits.SPLITS)} {advice}")
+    limits.require_memory(8 * passes * len(events), f"protocol: its {count:,} splits", advice)
 
 
 class _Splitter:

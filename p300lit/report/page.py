@@ -50,7 +50,7 @@ def attach_report(stored: StoredStudy, experiment: "Experiment") -> None:
     parents = [experiment.known[key] for key in stored.facts["models"].values() if key in experiment.known]
     parents = [run for run in parents if not run.deleted]
     state = digest(stored.facts, stored.rows(), [row["done"] for row in stored.status()], [run.id for run in parents])
-    if read_json(marker := stored.folder / "attached.json") == state and not experiment.rebuild:
+    if read_json(marker := stored.folder / "attached.json") == state and not experiment.logs_again:
         return
     with tempfile.TemporaryDirectory(prefix="p300lit-") as scratch:
         write_page(stored, Path(scratch, "report.html"), plots := Path(scratch, "plots"))

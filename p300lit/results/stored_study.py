@@ -1,6 +1,7 @@
 """What the workspace remembers of a study, as JSON that is quick to read without the stores."""
 
 import json
+import logging
 import re
 import textwrap
 from collections import Counter
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self, cast
 
 from p300lit.errors import UserError, listing, suggest
-from p300lit.files import read_bundle, read_json, safe_name, write_json
+from p300lit.files import DamagedFile, read_bundle, read_either, read_json, safe_name, write_twice
 from p300lit.protocols import POOLED
 from p300lit.results.rows import model_rows, result_row
 from p300lit.results.types import (
@@ -29,6 +30,8 @@ from p300lit.results.types import (
 from p300lit.scoring.rates import timing_from_rates
 from p300lit.tracking.workspace import Workspace
 
+log = logging.getLogger(__name__)
+
 
 class StoredStudy:
     """`study.json` holds the study as last run and every revision of its models.
@@ -43,8 +46,9 @@ class StoredStudy:
     @classmethod
     def all(cls, workspace: Workspace) -> list[Self]:
         """The workspace's studies, the one that ran last at the end."""
-        paths = sorted(workspace.studies.glob("*/study.json"), key=lambda path: path.stat().st_mtime)
-        return [cls(workspace, facts["name"]) for facts in map(read_json, paths) if facts]
+        files = sorted(workspace.studies.glob("*/study.json*"), key=lambda path: path.stat().st_mtime)
+        latest_first = dict.fromkeys(path.with_name("study.json") for path in reversed(files))
+        return [cls(workspace, facts["name"]) for facts in map(read_either, reversed(latest_first)) if facts]
 
     @classmethod
     def find(cls, workspace: Workspace, word: str) -> Self:
@@ -55,7 +59,11 @@ class StoredStudy:
             value = read_document(Path(word)).value
             word = str(value.get("name", Path(word).stem)) if isinstance(value, Mapping) else word
         if (stored := cls(workspace, word)).exists:
+            for path in stored.unreadable():
+                log.warning(str(DamagedFile(path)))
             return stored
+        if any(stored.folder.glob("*.result.json")):
+            raise DamagedFile(stored.folder / "study.json")
         names = [stored.name for stored in cls.all(workspace)]
         advice = suggest(word, names) if names else "Start it with `p300lit run`, or pass --workspace."
         raise UserError(f"The workspace {workspace.root} has no study '{word}'. {advice}")
@@ -63,7 +71,7 @@ class StoredStudy:
     @cached_property
     def facts(self) -> StudyFacts:
         """Empty unless the study `exists`."""
-        return cast(StudyFacts, read_json(self.folder / "study.json") or {})
+        return cast(StudyFacts, read_either(self.folder / "study.json") or {})
 
     @property
     def exists(self) -> bool:
@@ -72,10 +80,21 @@ class StoredStudy:
     def path(self, signature: str, part: str) -> Path:
         return self.folder / f"{signature}.{part}"
 
+    def unreadable(self) -> list[Path]:
+        """The JSON files of the study and its current models that are damaged, or missing where they are due."""
+        due = [self.folder / "study.json"]
+        for model, signature in self.facts["models"].items():
+            progress, result = self.path(signature, "progress.json"), self.path(signature, "result.json")
+            if result.exists() or self.progress(model).get("state") == "finished":
+                due += [progress, result]
+            elif progress.exists():
+                due.append(progress)
+        return [path for path in due if read_json(path) is None]
+
     def enter(self, facts: EnteredFacts, models: Mapping[str, tuple[str, dict[str, Any]]]) -> list[str]:
         """Make these (signature, definition) the current models. Returns a note for each that has changed."""
         with self.workspace.lock(f"study {self.name}"):
-            before = cast(StudyFacts, read_json(self.folder / "study.json") or {})
+            before = cast(StudyFacts, read_either(self.folder / "study.json") or {})
             history = before.get("history", {})
             notes: dict[str, list[str]] = {}
             for name, (signature, definition) in models.items():
@@ -89,7 +108,7 @@ class StoredStudy:
                 revisions.append({"signature": signature, "definition": definition})
             current = {name: signature for name, (signature, _) in models.items()}
             self.facts = {**facts, "name": self.name, "models": current, "history": history}
-            write_json(self.folder / "study.json", self.facts)
+            write_twice(self.folder / "study.json", self.facts)
         return [
             f"Changed since the last run: {changes}. The old results of {listing(names)} are kept, and not mixed in."
             for changes, names in notes.items()
@@ -115,6 +134,12 @@ class StoredStudy:
 
     def splits(self, model: str) -> list[SplitResult]:
         return result["splits"] if (result := self.result(model)) else []
+
+    def decoder_fits(self, model: str) -> list[str]:
+        """The keys of the fits whose weights the model's decoders are made of."""
+        decoders = [unit["decoder"] for unit in self.units(model)]
+        keys = [key for decoder in decoders for key in (decoder["weights"], *decoder.get("other_weights", []))]
+        return list(dict.fromkeys(keys))
 
     def has_hasty_stopping(self, model: str) -> bool:
         """Whether the result's dynamic stopping was set on validation rows alone, as the first release did."""

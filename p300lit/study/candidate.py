@@ -5,6 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
+from p300lit import limits
 from p300lit.data.settings import Preprocess
 from p300lit.decoder.decoder import Decoder
 from p300lit.decoder.file import stored_kinds
@@ -14,7 +15,7 @@ from p300lit.models import is_users
 from p300lit.models.custom.code import name_of
 from p300lit.models.spec import ModelSpec, can_transfer, defaults_of
 from p300lit.settings import SettingError, under, validate
-from p300lit.study.schema import ModelEntry, Study, Transfer
+from p300lit.study.schema import ModelEntry, Study, Sweep, Transfer
 from p300lit.study.space import Space
 
 
@@ -111,6 +112,12 @@ def _transfer(study: Study, entry: ModelEntry, has_others: bool) -> Transfer | N
     return transfer
 
 
+def _check_grid(size: int, sweep: Sweep) -> None:
+    if size > limits.TRIALS and not sweep.timeout and "trials" not in sweep.model_fields_set:
+        problem = limits.over_limit(size, limits.TRIALS)
+        raise UserError(f"the grid has too many points: {problem} Set sweep.trials or sweep.timeout.")
+
+
 def check_models(study: Study) -> dict[str, Space]:
     """Check every model, and each value that it searches, before any work starts."""
     spaces = {}
@@ -120,7 +127,7 @@ def check_models(study: Study) -> dict[str, Space]:
             with under("search"):
                 space = spaces[name] = Space.of(entry, study)
                 if study.sweep.sampler == "grid":
-                    space.grid_size()
+                    _check_grid(space.grid_size(), study.sweep)
             for key in space.dimensions:
                 for params in space.extremes(key):
                     try:

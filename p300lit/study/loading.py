@@ -13,6 +13,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from p300lit import limits
 from p300lit.data.montage_files import is_montage_file
 from p300lit.data.settings import as_one_section
 from p300lit.errors import UserError, suggest
@@ -78,6 +79,7 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
         _override(value, key, new, document)
     with _placing_errors(document):
         study = validate(Study, value).naming_idle()
+        _check_limits(study)
         for name, entry in study.models.items():
             with under("models", name, "kind"):
                 check_kind(entry.kind)
@@ -88,6 +90,22 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
                 )
     _find_modules(study, (path.parent if path else Path()).resolve())
     return Loaded(study, document)
+
+
+def _check_limits(study: Study) -> None:
+    """They are not in the schema, which also reads the studies that a workspace has stored."""
+    sweep, protocol = study.sweep, study.protocol
+    if sweep.trials > limits.TRIALS and not sweep.timeout:
+        problem = limits.over_limit(sweep.trials, limits.TRIALS)
+        raise SettingError(("sweep", "trials"), f"{problem} With sweep.timeout, any number will do.")
+    for place, count, limit in (
+        (("protocol", "repeats"), protocol.repeats, limits.REPEATS),
+        (("protocol", "folds"), protocol.folds or 0, limits.REPEATS),
+        (("sweep", "keep"), sweep.keep, limits.LEADERS),
+        (("sweep", "confirm"), sweep.confirm, limits.LEADERS),
+    ):
+        with under(*place):
+            limits.require_at_most(count, limit)
 
 
 def _find_modules(study: Study, folder: Path) -> None:

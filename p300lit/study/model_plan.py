@@ -263,9 +263,12 @@ class ModelPlan:
         if transfer.freeze:
             with under("freeze"):
                 networks = [spec for spec in base.spec.members or [base.spec] if is_network(spec.kind)]
+                from p300lit.training.footprint import require_room_to_fit  # loads torch
+
                 if not networks:
                     raise UserError("only networks have blocks to freeze.")
                 for spec in networks:
+                    require_room_to_fit(spec, cached.epochs.geometry, len(cached.epochs))
                     cast("Network", spec.build(cached.epochs.geometry)).freeze_blocks(transfer.freeze)
 
     def epochs(self, candidate: Candidate) -> Cached:

@@ -11,6 +11,7 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from pydantic import PositiveFloat
 
+from p300lit import limits
 from p300lit.data.settings import Preprocess
 from p300lit.errors import UserError, suggest
 from p300lit.models import check_kind
@@ -66,7 +67,10 @@ class Dimension:
             return list(d.choices)
         if d.step is None:
             raise UserError("the grid sampler needs a list of values here, or a range with a step.")
-        return [round(d.low + i * d.step, 12) for i in range(round((d.high - d.low) / d.step) + 1)]
+        count = round((d.high - d.low) / d.step) + 1
+        if count > limits.TRIALS:
+            raise UserError(f"the step gives too many values: {limits.over_limit(count, limits.TRIALS)}")
+        return [round(d.low + i * d.step, 12) for i in range(count)]
 
     def suggest(self, trial: optuna.trial.BaseTrial, name: str) -> Any:
         d: Any = self.distribution

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 from p300lit.errors import RetryableError, UserError
@@ -55,8 +56,14 @@ class Search:
         """A failure that may have passed is tried once more by each later command."""
         return trial.state != "killed" and not (trial.passing and trial.owner != self.storage.stores.owner)
 
-    def _slots(self) -> set[int]:
-        return {*range(self.model.n_trials), *(trial.slot for trial in self.trials)}
+    def _further_slots(self) -> list[int]:
+        """Those beyond `sweep.trials`, which may be too many to list."""
+        return sorted({trial.slot for trial in self.trials if trial.slot >= self.model.n_trials})
+
+    def _free_slot(self) -> int | None:
+        held = {trial.slot for trial in self.trials if self._holds_slot(trial)}
+        slots = chain(range(self.model.n_trials), self._further_slots())
+        return next((slot for slot in slots if slot not in held), None)
 
     def _wanted(self) -> list[dict[str, Any]]:
         trials, wanted = self.trials, [*self.storage.facts.get("again", []), *self.model.start_with]
@@ -64,10 +71,10 @@ class Search:
 
     @property
     def remaining(self) -> int:
-        trials = self.trials
-        unfinished = self._slots() - {t.slot for t in trials if t.state != "running" and self._holds_slot(t)}
-        unused = len(self._slots() - {trial.slot for trial in trials})
-        return len(unfinished) + max(len(self._wanted()) + len(self.storage.waiting) - unused, 0)
+        trials, n_slots = self.trials, self.model.n_trials + len(self._further_slots())
+        unfinished = n_slots - len({t.slot for t in trials if t.state != "running" and self._holds_slot(t)})
+        unused = n_slots - len({trial.slot for trial in trials})
+        return unfinished + max(len(self._wanted()) + len(self.storage.waiting) - unused, 0)
 
     @property
     def defaults(self) -> Trial | None:
@@ -101,10 +108,11 @@ class Search:
         with self.storage.lock():
             self.storage.refresh()
             trials, waiting = self.trials, None
-            free = self._slots() - {trial.slot for trial in trials if self._holds_slot(trial)}
-            if not (free or self._wanted() or self.storage.waiting):
+            free = self._free_slot()
+            if free is None and not (self._wanted() or self.storage.waiting):
                 return None
-            slot = min(free, default=max(trial.slot for trial in self.storage.trials.values()) + 1 if trials else 0)
+            after_all = max((trial.slot for trial in self.storage.trials.values()), default=-1) + 1
+            slot = after_all if free is None else free
             self.sampler.learn(trials)
             self.pruner.learn(trials)
             trial = Trial(slot, self.storage.stores.owner, {})
@@ -114,7 +122,7 @@ class Search:
                     trial.state = "failed"
                     trial.reason = f"given up after {len(killed)} attempts; the last time {killed[-1].reason}"
             else:
-                waiting = self._propose(trial, may_sample=bool(free))
+                waiting = self._propose(trial, may_sample=free is not None)
             trial.settings = self.model.trial_settings(trial.params)
             return trial, self.storage.begin(trial, self.model.space.distributions(trial.params), waiting)
 

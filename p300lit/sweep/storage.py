@@ -53,6 +53,7 @@ class Start:
     token: str = ""
     again: list[dict[str, Any]] = field(default_factory=list)  # parameters of pruned trials that must now finish
     offered: int = 0  # how many trials the earlier revisions had
+    is_restored: bool = False  # whether the trials are those of this very search, which Optuna had lost
 
 
 class TrialStorage:

@@ -20,6 +20,7 @@ _PASSING = re.compile(
 )
 _BUSY = re.compile(r"too many 4(08|29) error|error code 4(08|29)|REQUEST_LIMIT_EXCEEDED|RESOURCE_EXHAUSTED")
 _NO_SPACE = re.compile(r"database or disk is full|disk I/O error|No space left|DiskFull|File too large")
+_DAMAGED = re.compile(r"database disk image is malformed|file is not a database")
 _IMPATIENT = ContextVar("impatient", default=False)
 
 
@@ -65,6 +66,8 @@ def patiently(action: Callable[[], T], store: str, *, first: bool = False) -> T:
                     f"{store} cannot be written; the disk is probably full. Free some space (`p300lit clean` "
                     "helps) and run the same command again. Finished fits are kept."
                 ) from None
+            if _DAMAGED.search(story):
+                raise StoreUnavailable(f"{store} is damaged. Run the study again to rebuild it.") from None
             busy = _BUSY.search(story)
             if not (busy or _PASSING.search(story)):
                 raise

@@ -69,6 +69,7 @@ class Experiment:
         with quietly():
             connect(lambda: self._connect(uri), f"{STORE} {uri or workspace.root / 'mlflow.db'}")
         self.known: dict[str, RunRef] = {}
+        self.lacks_artifacts = False  # whether some were found damaged, so that all are to be logged again
         self._doubles: set[str] = set()  # the first release made a deleted run again, under the same key
         self.call(self._search)
         if rebuild:
@@ -83,6 +84,11 @@ class Experiment:
             found = home.ensure()
         self.client, self.id, self.title = home.client, found.experiment_id, found.name
         self.index, self.deleted = RunIndex(home.folder, found), found.lifecycle_stage != "active"
+
+    @property
+    def logs_again(self) -> bool:
+        """Whether finished runs get their contents once more."""
+        return self.rebuild or self.lacks_artifacts
 
     def call(self, action: Callable[[], T]) -> T:
         with quietly():

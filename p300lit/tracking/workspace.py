@@ -10,8 +10,19 @@ from typing import Any
 
 from p300lit import __version__
 from p300lit.errors import UserError
-from p300lit.files import PARTIAL, digest, is_locked, locked, read_json, safe_name, write_json
-from p300lit.tracking.databases import new_database, sqlite_url
+from p300lit.files import (
+    PARTIAL,
+    digest,
+    fit_file,
+    is_locked,
+    locked,
+    read_either,
+    read_json,
+    safe_name,
+    twin_of,
+    write_twice,
+)
+from p300lit.tracking.databases import logs_of, new_database, sqlite_url
 
 FORMAT = 1
 NOWHERE = "file:///nowhere"  # the artifacts of an MLflow store that has yet to be given to a workspace
@@ -42,7 +53,7 @@ class Workspace:
             )
 
     def _facts(self) -> dict[str, Any]:
-        return read_json(self.marker) or {}
+        return read_either(self.marker) or {}
 
     @property
     def id(self) -> str:
@@ -60,7 +71,9 @@ class Workspace:
                 if "artifacts" in facts and (self.root / "mlflow.db").exists():
                     self._relocate(self.root / "mlflow.db", facts["artifacts"])
                 fresh = {"format": FORMAT, "id": uuid.uuid4().hex} | ({} if facts else {"made_by": __version__})
-                write_json(self.marker, fresh | facts | {"artifacts": self.artifacts.as_uri()})
+                facts = fresh | facts | {"artifacts": self.artifacts.as_uri()}
+            if not read_json(self.marker) == read_json(twin_of(self.marker)) == facts:
+                write_twice(self.marker, facts)
 
     def _relocate(self, path: Path, old: str) -> None:
         with closing(sqlite3.connect(path, timeout=60)) as database, database:
@@ -76,7 +89,7 @@ class Workspace:
         path = self.root / name
         with self.lock(name):
             if not path.exists():
-                for stale in self.root.glob(f".{name}.*"):
+                for stale in [*self.root.glob(f".{name}.*"), *logs_of(path)]:
                     stale.unlink()
                 partial = self.root / f".{name}.{uuid.uuid4().hex}{PARTIAL}"
                 new_database(partial, maker, create)
@@ -84,6 +97,9 @@ class Workspace:
                     self._relocate(partial, NOWHERE)
                 partial.replace(path)
         return sqlite_url(path)
+
+    def fit_file(self, key: str, part: str) -> Path:
+        return fit_file(self.fits, key, part)
 
     def lock(self, name: str) -> AbstractContextManager[None]:
         return locked(self.root / "locks" / f"{safe_name(name)}.lock")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from p300lit.data.epoching.cache import open_epochs
-from p300lit.files import Arrays, DamagedFile, digest, is_locked, locked, read_bundle, read_json, write_bundle
+from p300lit.files import Arrays, DamagedFile, digest, fit_file, is_locked, locked, read_bundle, read_json, write_bundle
 from p300lit.models import LABEL_FREE
 from p300lit.models.custom.code import OtherCode, code_of, running
 from p300lit.models.spec import ModelSpec
@@ -65,7 +65,7 @@ class FitStore:
     cache: Path
 
     def path(self, key: str, part: str) -> Path:
-        return self.folder / key[:2] / f"{key}.{part}.npz"
+        return fit_file(self.folder, key, part)
 
     @property
     def codes_path(self) -> Path:

@@ -19,6 +19,7 @@ from p300lit.scoring.metrics import auc
 from p300lit.settings import as_list
 from p300lit.training.augment import augment
 from p300lit.training.datamodule import EpochsDataModule
+from p300lit.training.footprint import require_room_to_fit
 from p300lit.training.train import inherit_weights
 
 
@@ -60,6 +61,7 @@ class NetworkModule(pl.LightningModule):
         shape = dict(epochs) if isinstance(epochs, Mapping) else asdict(require_epochs(epochs).geometry)
         self.geometry = Geometry(tuple(shape["channels"]), shape["n_times"], shape["sfreq"], shape["tmin"])
         self.spec = ModelSpec.resolve(kind, params or {}, Steps())
+        require_room_to_fit(self.spec, self.geometry, self.spec.recipe.batch_size)
         self.network = cast(Network, self.spec.build(self.geometry))
         self.save_hyperparameters({"kind": kind, "epochs": shape, "params": self.spec.all_params})
         self.frozen: list[str] = []

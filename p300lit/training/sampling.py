@@ -50,7 +50,7 @@ def averaged(
     keys = events.assign(block=alone, side=np.repeat(np.arange(len(parts)), sizes))
     groups = keys.groupby(["side", *_SAME_STIMULUS, "block"], sort=False)
     group = groups.ngroup().to_numpy()
-    members = list(pd.Series(rows).groupby(group).apply(np.asarray))
+    members = np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
     result = replace(
         epochs,
         X=np.stack([(prepare(own) if prepare else epochs.X[own]).mean(axis=0) for own in members]),
@@ -60,7 +60,11 @@ def averaged(
     return result, np.split(group, np.cumsum(sizes)[:-1])
 
 
+def chunk_size(values_per_epoch: int) -> int:
+    return int(np.clip(2**19 // values_per_epoch, 1, 512))
+
+
 def chunks(rows: np.ndarray, epochs: Epochs) -> list[np.ndarray]:
     """The rows in pieces that are small enough to stay in the processor's cache."""
-    size = int(np.clip(2**19 // epochs.X[0].size, 1, 512))
+    size = chunk_size(epochs.X[0].size)
     return [rows[start : start + size] for start in range(0, len(rows), size)]

@@ -17,6 +17,7 @@ from p300lit.protocols.groups import time_blocks
 from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.ensemble import train_ensemble
 from p300lit.training.failures import Diverged
+from p300lit.training.footprint import require_room_to_fit
 from p300lit.training.hooks import Hooks
 from p300lit.training.label_free import learn_prior
 from p300lit.training.loop import seed_torch, train_network
@@ -48,6 +49,7 @@ def train(
         if is_ensemble(spec.kind):
             ensemble = train_ensemble(train, spec, pending, epochs, rows, val, seed, start, freeze, hooks)
             return Trained(spec, epochs.geometry, scaler, ensemble)
+        require_room_to_fit(spec, epochs.geometry, len(rows))
         seed_torch(seed_from(seed, "weights"))
         model = spec.build(epochs.geometry, seed)
         data = EpochsDataModule(

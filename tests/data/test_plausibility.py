@@ -116,7 +116,7 @@ def test_ready_cut_epochs_sorted_by_class_and_without_time_before_the_flash():
     assert (found["warnings"], found["separation"]["verdict"]) == ([], "told apart")
     assert found["separation"]["by_window"][0]["window"] == [0, 0.4]
     epochs[:, 1] += 200 * label[:, None]
-    only(p300lit.inspect((epochs, label), sfreq=128), "channel ch2 alone")
+    only(p300lit.inspect((epochs, label), sfreq=128, tmin=0), "channel ch2 alone")
 
 
 def test_too_few_flashes_give_no_number(tmp_path):

@@ -192,3 +192,16 @@ def test_a_released_workspace_is_read_lightly_and_left_as_it_was(tmp_path):
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True, check=True)
     assert "too few trials" in done.stdout
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+@pytest.mark.parametrize(("n_pruned", "verdict"), [(1, "cannot tell"), (3, "matters")])
+def test_nothing_firm_is_said_of_a_value_that_one_pruned_trial_tried(n_pruned, verdict):
+    rng, space = np.random.default_rng(0), {"pool": ["avg", "max", "none"], "x": RANGE}
+    scores = 0.8 + rng.normal(0, 0.003, 30)
+    trials = [trial({"pool": ["avg", "max"][i % 2], "x": rng.random()}, s, [s, s]) for i, s in enumerate(scores)]
+    trials += [trial({"pool": "none", "x": rng.random()}, scores=[0.77 + i / 1000]) for i in range(n_pruned)]
+    rows = rows_of(trials, space)
+    row = next(row for row in rows if row["parameter"] == "pool")
+    assert (row["verdict"], row["n_pruned"]) == (verdict, n_pruned)
+    assert (row["worse"] == "none") == ("than none" in conclusion(rows, 0.05)) == (n_pruned > 1)
+    assert row["reason"] == ("none was tried once, in a pruned trial" if n_pruned == 1 else None)

@@ -1,6 +1,7 @@
 """A study's recordings: surveyed once, and cut into cached epochs on demand."""
 
 import logging
+import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -12,7 +13,14 @@ import pandas as pd
 from p300lit.data.description.survey import Survey, chosen_recordings, take_survey
 from p300lit.data.epoching.cache import Cached, arrays_table, open_epochs, table_arrays, write_epochs
 from p300lit.data.epoching.epochs import DROP_REASONS, Provenance
-from p300lit.data.epoching.preprocess import band_warning, cut_between_gaps, recut_epochs, rereference, unusable
+from p300lit.data.epoching.preprocess import (
+    band_warning,
+    cut_between_gaps,
+    epoch_times,
+    recut_epochs,
+    rereference,
+    unusable,
+)
 from p300lit.data.recording import Item
 from p300lit.data.settings import Data, Epoching, Preprocess
 from p300lit.data.uniform import channels as electrodes
@@ -21,9 +29,11 @@ from p300lit.data.uniform.recording import UniformRecording
 from p300lit.data.uniform.remembering import Remembering
 from p300lit.errors import RetryableError, UserError, listing
 from p300lit.files import DamagedFile, digest, locked, read_bundle, write_bundle
+from p300lit.limits import require_memory, size_text
 
 log = logging.getLogger(__name__)
 _REMEMBERED = ("target", "nontarget", "idle", "channels", "sfreq", "unit", "tmin", "speller", "variables")
+_BYTES_WHILE_CUT = 24  # for each value: three copies in double precision
 READING = 2  # of the readers; what an earlier one cached must be checked before it is used
 
 
@@ -147,10 +157,23 @@ class Dataset:
             try:
                 return open_epochs(self.cache, key)
             except DamagedFile:
+                self._require_room(epoching, len(channels))
                 header = {"channels": channels, "eog": self.survey.has_eog}
                 header |= {"cut": epoching.plain(), "spellers": self.survey.spellers}
                 write_epochs(self.cache, key, header, self.flashes, self._blocks(epoching, channels, known))
                 return open_epochs(self.cache, key)
+
+    def _require_room(self, epoching: Epoching, n_chans: int) -> None:
+        """The epochs are cut one recording at a time, and kept on disk."""
+        n_times, most = len(epoch_times(epoching)), int(self.flashes["recording"].value_counts().max())
+        shape, advice = f"{n_chans} channels and {n_times:,} samples", "Lower preprocess.sfreq, or narrow the window."
+        require_memory(_BYTES_WHILE_CUT * most * n_chans * n_times, f"Cutting {most:,} epochs of {shape}", advice)
+        needed, free = 4 * len(self.flashes) * n_chans * n_times, shutil.disk_usage(self.cache).free
+        if needed > free:
+            raise RetryableError(
+                f"{len(self.flashes):,} epochs of {shape} need {size_text(needed)} in {self.cache}, and the disk has "
+                f"{size_text(free)} free. Free some space (`p300lit clean` helps). Or: {advice}"
+            )
 
     def _blocks(
         self, epoching: Epoching, channels: list[str], known: list[str]

@@ -12,6 +12,7 @@ from scipy import signal as dsp
 from p300lit.data.settings import Epoching
 from p300lit.data.uniform import channels as electrodes
 from p300lit.errors import UserError, listing
+from p300lit.limits import require_memory
 
 ANTI_ALIAS_ORDER = 8
 
@@ -62,6 +63,7 @@ def _fir(signal: np.ndarray, sfreq: float, low: float | None, high: float | None
         )
     # `taps` counts samples at the epochs' rate, so the filter lasts equally long at any recording rate.
     length = round(epoching.taps * sfreq / (epoching.sfreq or sfreq)) | 1
+    require_memory(8 * length**2, "Designing the filter", "Lower preprocess.taps.")
     edges = [0, epoching.stopband[0], low, high, epoching.stopband[1], sfreq / 2]
     taps = dsp.firls(length, edges, [0, 0, 1, 1, 0, 0], weight=[100, 1, 1], fs=sfreq)
     return ndimage.convolve1d(signal, taps - taps.mean(), axis=-1, mode="reflect")

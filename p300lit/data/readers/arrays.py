@@ -31,6 +31,7 @@ from p300lit.data.settings import MICROVOLTS, Data, spell_unit
 from p300lit.data.uniform.events import USUAL_MARKER, USUAL_STIMULUS
 from p300lit.data.uniform.labels import NO_EVENTS
 from p300lit.errors import UserError, suggest
+from p300lit.files import read_arrays
 
 
 def _load(path: Path) -> Mapping[str, Any]:
@@ -41,8 +42,7 @@ def _load(path: Path) -> Mapping[str, Any]:
             is_cut = b"PK\x03\x04".startswith(file.read(4))
             raise UserError(matlab.TRUNCATED if is_cut else "it is not a NumPy archive. Save it with numpy.savez.")
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
+            arrays = read_arrays(file)
         except ValueError as error:
             if "allow_pickle" not in str(error):
                 raise

@@ -1,7 +1,9 @@
 """MATLAB files of any version, for the readers that build on them."""
 
+import math
 import struct
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +12,11 @@ from pymatreader import read_mat
 from scipy.io import whosmat
 
 from p300lit.errors import UserError
+from p300lit.limits import require_memory
 
 TRUNCATED = "the file is truncated. Copy it again."
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
+_BYTES = {"double": 8, "single": 4, "int32": 4, "int16": 2, "sparse": 0}  # of one value
 
 
 def variable_names(path: Path) -> set[str]:
@@ -31,6 +35,7 @@ def variable_names(path: Path) -> set[str]:
 def load(path: Path) -> dict[str, Any]:
     if _ends_early(path):
         raise UserError(TRUNCATED)
+    require_memory(_claimed_bytes(path), "its variables", "Split the file, if it is not damaged.")
     try:
         with warnings.catch_warnings(action="ignore"):
             return {name: value for name, value in read_mat(path).items() if not name.startswith("__")}
@@ -43,6 +48,18 @@ def load(path: Path) -> dict[str, Any]:
             if file.read(6) != b"MATLAB":
                 raise UserError("it is not a MATLAB file. In MATLAB or Octave, save it with -v7.") from error
         raise
+
+
+def _claimed_bytes(path: Path) -> int:
+    """By the shapes in its headers. A compressed or sparsely stored variable can be far larger than its file."""
+    sizes: list[int] = []
+    with suppress(Exception):  # reading it tells what is wrong with it
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                file.visititems(lambda _, item: sizes.append(item.nbytes if isinstance(item, h5py.Dataset) else 0))
+        else:
+            sizes += [math.prod(shape) * _BYTES.get(kind, 1) for _, shape, kind in whosmat(path)]
+    return sum(sizes)
 
 
 def _ends_early(path: Path) -> bool:

@@ -11,15 +11,18 @@ from p300lit.data.settings import Data
 from p300lit.data.speller import Speller
 from p300lit.data.uniform.channels import positions
 from p300lit.files import digest
+from p300lit.limits import require_memory
 
 CHANNELS = ["Fp1", "Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "O1", "O2"]
 SPELLER = Speller.six_by_six("_", "columns-first")
 REPETITIONS = 5
+_BYTES_PER_SAMPLE = 48  # the signal, its spectrum and its parts
 Gain = Callable[[np.ndarray], np.ndarray]
 
 
 def items(data: Data) -> list[Item]:
-    count = data.subjects if isinstance(data.subjects, int) else 4
+    samples = (len(data.channels) or len(CHANNELS)) * data.flashes * (data.sfreq or 128.0)
+    require_memory(_BYTES_PER_SAMPLE * samples, "A simulated run", "Lower data.flashes or data.sfreq.")
     return [
         Item(
             f"sim{n}",
@@ -27,7 +30,7 @@ def items(data: Data) -> list[Item]:
             digest(n, data.model_dump(exclude={"subjects", "events", "name", "more", "idle"})),
             partial(simulate, data, n),
         )
-        for n in range(1, count + 1)
+        for n in range(1, data.n_simulated_subjects + 1)
     ]
 
 
@@ -40,7 +43,7 @@ def simulate(data: Data, subject: int) -> Iterator[Recording]:
     size, alpha = data.amplitude * person.uniform(0.7, 1.3), person.uniform(9, 11.5)
     p300_map = _spread(sites, positions(["CPz"])[0] + person.normal(0, 0.15, 3), 0.6)
     back, eyes = _spread(sites, positions(["Oz"])[0], 0.7), _spread(sites, positions(["NFpz"])[0], 0.55)
-    count = data.runs if isinstance(data.runs, int) else 2
+    count = data.n_simulated_runs
     for run in range(1, count + 1):
         rng = np.random.default_rng([data.seed, subject, run])
         speller = data.paradigm == "speller"

@@ -73,7 +73,7 @@ def read_uniform(item: Item, data: Data, like: Mapping[str, Any] | None = None) 
     except UserError as error:
         raise UserError(f"{item.origin}: {str(error).removeprefix(f'{item.origin}: ')}") from error
     except MemoryError:
-        raise
+        raise UserError(f"{item.origin}: it does not fit in memory. Split the file, if it is not damaged.") from None
     except Exception as error:  # libraries report a bad file with errors of every type
         raise UserError(f"{item.origin}: the file cannot be read ({type(error).__name__}: {error}).") from error
 

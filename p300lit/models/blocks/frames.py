@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from p300lit.data.uniform.channels import project
 from p300lit.errors import UserError, listing
+from p300lit.limits import require_memory
 from p300lit.models.blocks.features import window_means
 from p300lit.models.blocks.layers import ACTIVATIONS, Activation, Dropout, Pooling, fits
 from p300lit.models.network import Stage
@@ -59,6 +60,7 @@ def interpolation(channels: Sequence[str], grid: int, fill: Fill) -> np.ndarray:
             f"Scalp images need at least 4 electrodes at distinct places and not on one line, but the channels "
             f"are {listing(channels, 64)}. Use a model without images, such as eegnet."
         )
+    require_memory(24 * grid**2 * len(channels), "The map from electrodes to pixels", "Lower grid.")
     # Pixel centres, so that the outermost pixels can lie within the electrodes' hull.
     low, size = points.min(axis=0), np.ptp(points, axis=0)
     ticks = (np.arange(grid) + 0.5) / grid

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy import linalg
 
-from p300lit.models.blocks.features import flat, frame_means
+from p300lit.models.blocks.features import count_frames, flat, frame_means
 from p300lit.models.classical.shrinkage_lda import shrinkage_intensity
 from p300lit.models.classical.toeplitz_lda import block_toeplitz
 from p300lit.models.estimator import Estimator
@@ -44,6 +44,10 @@ class PriorLDA(Estimator):
 
     def _trust(self, X: np.ndarray) -> np.ndarray:
         return (1 + self.heavy_tails) / (1 + self.heavy_tails * np.square(X).mean(axis=(1, 2)) / float(self.power_))
+
+    def working_bytes(self, n_epochs: int, n_chans: int, n_times: int) -> int:
+        n_features = n_chans * count_frames(n_times, self.sfreq, self.frames)
+        return super().working_bytes(n_epochs, n_chans, n_times) + 40 * n_features**2  # copies of the covariance
 
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         means, earlier = frame_means(X.shape[2], self.sfreq, self.frames, rate=30), self.pretrained

@@ -29,6 +29,9 @@ class TCWT(Linear):
     scales: PositiveInt = 12
     max_features: PositiveInt = 400
 
+    def working_bytes(self, n_epochs: int, n_chans: int, n_times: int) -> int:
+        return super().working_bytes(n_epochs, n_chans, n_times) + 32 * self.scales * n_times**2  # the wavelets
+
     def weights(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         times = np.arange(X.shape[2]) / self.sfreq
         widths = np.geomspace(0.015, 0.25, self.scales)[:, None, None]

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import PositiveInt
 from scipy import linalg
 
-from p300lit.models.blocks.features import flat, frame_means, spread
+from p300lit.models.blocks.features import count_frames, flat, frame_means, spread
 from p300lit.models.classical.shrinkage_lda import Shrinkage, shrinkage_intensity
 from p300lit.models.estimator import Linear, class_residuals
 from p300lit.models.recipe import ModelDefaults
@@ -33,6 +33,10 @@ class ToeplitzLDA(Linear):
     sfreq: float = 80.0
     frames: PositiveInt | None = None
     shrinkage: Shrinkage = "ledoit-wolf"
+
+    def working_bytes(self, n_epochs: int, n_chans: int, n_times: int) -> int:
+        n_features = n_chans * count_frames(n_times, self.sfreq, self.frames)
+        return super().working_bytes(n_epochs, n_chans, n_times) + 40 * n_features**2  # copies of the covariance
 
     def weights(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         means = frame_means(X.shape[2], self.sfreq, self.frames)
