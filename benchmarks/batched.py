@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.func import functional_call, stack_module_state, vmap
 from torch.nn import functional as F
 
+from p300lit.accelerator.stand_ins import stand_in_for
 from p300lit.models.network import log_odds
 from p300lit.models.networks.eegnet import EEGNet
 
@@ -32,7 +33,7 @@ def fits(count: int) -> tuple[list[EEGNet], Tensor, Tensor]:
 
 def alone(*, compiled: bool) -> Step:
     (network,), x, y = fits(1)
-    chain = network.chain()
+    chain = stand_in_for(network).chain
 
     def step() -> Tensor:
         network.zero_grad()

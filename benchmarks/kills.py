@@ -38,8 +38,8 @@ STUDIES: dict[str, dict[str, Any]] = {
 }
 VICTIM = """
 import json, sys, p300lit
-from p300lit.training import state
-state.LONG_FIT = 0  # so that these short fits resume from checkpoints too
+from p300lit.training import epoch_rules
+epoch_rules.LONG_FIT = 0  # so that these short fits resume from checkpoints too
 study, workspace = json.loads(sys.argv[1]), sys.argv[2]
 p300lit.run(study, workspace=workspace, workers=1, report=False, progress=lambda *_: print(flush=True))
 """

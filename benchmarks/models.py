@@ -10,7 +10,7 @@ from common import hardware, holdout, print_table
 
 import p300lit
 from p300lit.models import LABEL_FREE, MODELS
-from p300lit.models.spec import defaults_of, is_network
+from p300lit.models.kinds import defaults_of, is_network
 
 
 def main() -> None:

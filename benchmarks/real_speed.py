@@ -22,9 +22,9 @@ Trials = dict[str, list[FrozenTrial]]  # of each subject
 DEFAULTS = EEGNet.defaults
 
 
-def our_sweep(study: dict[str, Any], folder: Path) -> tuple[float, Trials]:
+def our_sweep(study: dict[str, Any], folder: Path, *, fast: bool = True) -> tuple[float, Trials]:
     began = time.perf_counter()
-    p300lit.run(study, workspace=folder, report=False)
+    p300lit.run(study, workspace=folder, report=False, fast=fast)
     seconds, storage = time.perf_counter() - began, f"sqlite:///{folder}/optuna.db"
     names = optuna.get_all_study_names(storage)
     subjects = study["data"]["subjects"] if len(names) == 1 else [name.split("/")[2] for name in names]
@@ -70,12 +70,15 @@ def compare_real(uri: str, folder: Path, trials: int, subjects: list[str] | None
     slow, theirs = baseline_sweep(study, ours, folder, uri)
     # Ours is the shorter, so it runs both before and after, to meet more of the machine's moods.
     second = our_sweep(study, folder / "real-again")[0]
-    fast, scores = (first + second) / 2, [[[t.value for t in own] for own in side.values()] for side in (theirs, ours)]
+    plain, with_lightning = our_sweep(study, folder / "real-plain", fast=False)
+    fast = (first + second) / 2
+    scores = [[[trial.value for trial in own] for own in side.values()] for side in (theirs, with_lightning, ours)]
     rows = [
-        ["The whole sweep, s", round(slow), round(fast), f"{slow / fast:.1f}x"],
-        ["Mean validation AUC of the trials", *(mean(map(mean, side)) for side in scores), ""],
-        ["Mean of the subjects' best validation AUC", *(mean(map(max, side)) for side in scores), ""],
+        ["The whole sweep, s", round(slow), round(plain), round(fast)],
+        ["Times as fast as the baseline", "", f"{slow / plain:.1f}", f"{slow / fast:.1f}"],
+        ["Mean validation AUC of the trials", *(mean(map(mean, side)) for side in scores)],
+        ["Mean of the subjects' best validation AUC", *(mean(map(max, side)) for side in scores)],
     ]
     print(f"{trials} trials for each of {len(ours)} subjects of bnci2015-003.\n")
-    print_table(["", "Baseline", "p300lit", "Ratio"], rows)
-    print(f"Our two whole sweeps took {first:.0f} and {second:.0f} s.")
+    print_table(["", "Baseline", "p300lit, `--no-fast`", "p300lit"], rows)
+    print(f"Our two accelerated sweeps took {first:.0f} and {second:.0f} s.")

@@ -13,7 +13,7 @@ from common import hardware, print_table, recordings
 from sklearn.metrics import roc_auc_score
 
 import p300lit
-from p300lit.models.spec import is_ensemble, is_network
+from p300lit.models.kinds import is_ensemble, is_network
 
 REPETITIONS = [5, 15]
 # Every run is tested, so that each subject spells one text from the first character on.

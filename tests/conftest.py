@@ -17,7 +17,9 @@ SLOWEST = (
     "data/test_real_recordings.py",
     "test_docs.py",
     "sweep/",
+    "accelerator/",
     "models/",
+    "training/",
     "report/",
     "tracking/",
     "decoder/",
@@ -100,6 +102,13 @@ def new_workspace(tmp_path_factory):
 @pytest.fixture
 def workspace(new_workspace):
     return new_workspace()
+
+
+@pytest.fixture(params=[True, False], ids=["accelerator", "lightning"])
+def fast(request, monkeypatch):
+    """Runs the test on both paths by which our networks train."""
+    monkeypatch.setenv("P300LIT_FAST", str(int(request.param)))
+    return request.param
 
 
 @pytest.fixture

@@ -20,7 +20,8 @@ import p300lit
 from p300lit.data.readers import simulate
 from p300lit.data.settings import Data, Steps
 from p300lit.models import MODELS
-from p300lit.models.spec import ModelSpec, is_network
+from p300lit.models.kinds import is_network
+from p300lit.models.spec import ModelSpec
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # for the servers that tests start
 NETWORK = {"kind": "eegnet", "params": {"max_epochs": 4, "filters": 2}}

@@ -7,7 +7,7 @@ import p300lit
 
 PACKAGE = Path(p300lit.__file__).parent
 LAYERS = ["cli", "api", "report", "engine", "sweep", "results", "study", "tracking", "workers", "decoder", "training"]
-LAYERS += ["models", "scoring", "protocols", "data"]
+LAYERS += ["accelerator", "models", "scoring", "protocols", "data"]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -51,6 +51,13 @@ def test_no_files_import_each_other():
 def test_only_tracking_imports_mlflow_and_lightning_has_one_name():
     assert {layer for layer, name in imports() if name.split(".")[0] == "mlflow"} == {"tracking"}
     assert not {name for _, name in imports() if name.split(".")[0] == "lightning"}
+
+
+def test_the_accelerator_is_entered_at_one_place():
+    users = {module for module, path in FILES.items() if any(".accelerator" in name for name in imported_by(path))}
+    assert {module for module in users if not module.startswith("p300lit.accelerator")} == {
+        "p300lit.training.accelerated"
+    }
 
 
 def test_the_public_names_exist():

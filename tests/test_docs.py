@@ -15,8 +15,9 @@ import p300lit
 from p300lit.cli import app
 from p300lit.data.settings import Data, Preprocess, SpellerSettings, Variables
 from p300lit.models import MODELS
+from p300lit.models.kinds import is_network, schema_of
 from p300lit.models.recipe import Recipe
-from p300lit.models.spec import ModelSpec, is_network, schema_of
+from p300lit.models.spec import ModelSpec
 from p300lit.protocols.settings import Protocol
 from p300lit.study import schema
 from p300lit.study.candidate import check_models
@@ -74,7 +75,7 @@ def test_each_model_is_listed_with_its_parameters_and_blocks(kind):
     if is_network(kind):
         small = {"dense": 4} if kind == "cnn-r" else {}
         geometry = p300lit.read(simulated_raws(flashes=12)).geometry
-        names |= set(ModelSpec.resolve(kind, small, Preprocess().steps).build(geometry).blocks())
+        names |= set(ModelSpec.resolve(kind, small, Preprocess().steps).build(geometry).named_blocks())
     assert not {name for name in names if not re.search(rf"\b{name}\b", text)}
     assert text.count("\n") == 1  # one row with its measurements, and one with its parameters
 

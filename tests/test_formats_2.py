@@ -1,6 +1,7 @@
 """What the second release stored must open in every later one. Its files are simulated, and are never rewritten."""
 
 import json
+import sys
 import tarfile
 from pathlib import Path
 
@@ -86,3 +87,15 @@ def test_a_checkpoint():
     with torch.no_grad():
         np.testing.assert_allclose(network(torch.tensor(EPOCHS / 10).float()), EXPECTED["checkpoint"], atol=1e-5)
     assert not network.blocks["spatial"].weight.requires_grad
+
+
+def test_a_lightning_module_keeps_its_figures_with_a_warning_until_it_runs_again(stored, cli, monkeypatch):
+    warning = "stored_models:Inverted was trained as a plain nn.Module"
+    monkeypatch.delitem(sys.modules, "stored_models", raising=False)
+    assert warning in cli("results", "lightning", "--workspace", stored).stdout
+    assert "stored_models" not in sys.modules
+    winner = p300lit.winner("lightning", workspace=stored, trust=True)
+    np.testing.assert_allclose(winner.score(EPOCHS), EXPECTED["lightning"]["winner"], atol=1e-4)
+    assert run(EXPECTED["lightning"]["study"], stored)[0]["auc"] < 0.5
+    assert StoredStudy(Workspace(stored), "lightning").revision("mine") == 2
+    assert warning not in cli("results", "lightning", "--workspace", stored).stdout

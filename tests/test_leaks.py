@@ -35,7 +35,7 @@ def decided(workspace, raws):
     return finished_trials(workspace, "s/searched/s1"), arrays, rows[0]["auc"]
 
 
-def test_scrambled_test_labels_change_nothing_but_the_score(new_workspace):
+def test_scrambled_test_labels_change_nothing_but_the_score(new_workspace, fast):
     raws = simulated_raws(subjects=2)
     trials, arrays, auc = decided(new_workspace(), raws)
     np.random.default_rng(0).shuffle(raws["s1"][1].annotations.description)

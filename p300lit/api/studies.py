@@ -35,6 +35,7 @@ def run(
     progress: Callable[[str, int, int], None] | None = None,
     register: str | None = None,
     rebuild: bool = False,
+    fast: bool | None = None,
 ) -> Rows:
     """Run a study, or resume or extend it. Finished fits are not computed again.
 
@@ -64,6 +65,8 @@ def run(
         A name in MLflow's model registry, under which the decoder of `p300lit.winner` becomes a version.
     rebuild : bool, default False
         Whether to bring back what was deleted in MLflow.
+    fast : bool, optional
+        Whether compiled loops may train the built-in networks in Lightning's place. They do unless P300LIT_FAST is 0.
 
     Returns
     -------
@@ -113,7 +116,7 @@ def run(
         from p300lit.workers.cluster import cluster_devices
 
         check_model_name(register)
-        backends = Backends(workers, storage, tracking_uri, scheduler, rebuild)
+        backends = Backends(workers, storage, tracking_uri, scheduler, rebuild, fast)
         with training_on(device, cluster_devices(scheduler) if scheduler else None):
             finished = run_study(loaded, place, backends, progress, recordings)
     present(finished.stored, finished.experiment)
@@ -161,10 +164,10 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
     >>> [(row["model"], row["subject"], row["n_test"]) for row in p300lit.results("demo")]
     [('lda', 'all', 60)]
     """
-    from p300lit.results.notes import scattered_validation
+    from p300lit.results.notes import corrections
 
     stored = StoredStudy.find(Workspace(workspace), str(study))
-    if warning := scattered_validation(stored):
+    for warning in corrections(stored):
         logging.getLogger(__name__).warning(warning)
     return _rows(stored)
 

@@ -101,14 +101,17 @@ def spell(
 
 def export(
     file: DecoderFile,
-    out: Annotated[Path | None, Option(metavar="FILE", help="By default the decoder's name with .onnx.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="An .onnx file, as by default, or a .ckpt.")] = None,
     trust: Trust = False,
 ) -> None:
-    """Write a decoder as ONNX, checked against onnxruntime."""
+    """Write a decoder as ONNX, checked against onnxruntime, or as a Lightning checkpoint."""
     from p300lit.decoder.inputs import input_facts, input_sentence
 
     decoder = p300lit.Decoder.load(file, trust=trust)
-    print(decoder.export(out or file.with_suffix(".onnx")))
+    print(written := decoder.export(out or file.with_suffix(".onnx")))
+    if written.suffix == ".ckpt":
+        say("The loaded NetworkModule takes scaled epochs. It has the `filtering` and the `scaler` that make them.")
+        return
     facts = input_facts(decoder._members[0], decoder.origin.in_microvolts)
     say(f"{input_sentence(facts)} The file's metadata say so too.")
 

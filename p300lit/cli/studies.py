@@ -110,6 +110,9 @@ def run(
     register: Annotated[str | None, Option(metavar="NAME", help="Enter the winner in MLflow's registry.")] = None,
     rebuild: Annotated[bool, Option("--rebuild", help="Bring back what was deleted in MLflow.")] = False,
     subjects: Subjects = False,
+    fast: Annotated[
+        bool | None, Option("--fast/--no-fast", help="Let compiled loops train our networks, as they do by default.")
+    ] = None,
 ) -> None:
     """Run a study. Run it again to resume or extend it."""
     from p300lit.study.loading import load_study, parse_overrides
@@ -124,6 +127,7 @@ def run(
         "scheduler": scheduler,
         "register": register,
         "rebuild": rebuild,
+        "fast": fast,
     }
     try:
         with progress_bars() as update:

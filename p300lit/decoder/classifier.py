@@ -15,7 +15,9 @@ from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.mne_objects import as_array, check_rate, geometry_of, mne_epochs_in
 from p300lit.data.settings import Steps
 from p300lit.errors import WrongInput
-from p300lit.models.spec import ModelSpec, defaults_of
+from p300lit.models.devices import warn_of_slow_precision
+from p300lit.models.kinds import defaults_of
+from p300lit.models.spec import ModelSpec
 from p300lit.settings import under, validate
 from p300lit.training.train import train_alone
 
@@ -124,6 +126,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             steps = validate(Steps, own | dict(self.preprocess or {}))
         with under("params"):
             spec = ModelSpec.resolve(self.kind, self.params or {}, steps)
+        warn_of_slow_precision(spec.cpu_precisions)
         self.model_ = train_alone(spec, Epochs.from_arrays(X, label, geometry), np.arange(len(X)), self.seed)
         return self
 

@@ -29,8 +29,9 @@ from p300lit.scoring.calibration import Calibration
 from p300lit.training.trained import Trained, changed_kinds, restore
 
 if TYPE_CHECKING:  # these load torch, which a classical decoder does not need
+    from torch import nn
+
     from p300lit.training.datamodule import EpochsDataModule
-    from p300lit.training.network_module import NetworkModule
 
 log = logging.getLogger(__name__)
 PREDICTION_COLUMNS = ["file", "onset", "stimulus", "score", "probability", "label"]
@@ -146,15 +147,16 @@ class Decoder:
         return NewRecordings(self._members, self.origin, recordings, options, adapt, people)
 
     @classmethod
-    def from_network(cls, network: "NetworkModule", data: "EpochsDataModule") -> Self:
+    def from_network(cls, network: "nn.Module", data: "EpochsDataModule") -> Self:
         """The decoder of a network that you trained with Lightning.
 
         Probabilities are calibrated on the validation rows. `estimate` comes from the test rows, or else from those.
 
         Parameters
         ----------
-        network : NetworkModule
-            Its weights are copied.
+        network : NetworkModule, or a module of your own
+            Its weights are copied. Your own class must be importable, and keep its constructor's arguments in
+            ``hparams`` or in attributes of the same names.
         data : EpochsDataModule
             The one that it was last trained with, on epochs from `read`. It gives the filters and the scaling.
 
@@ -429,7 +431,7 @@ class Decoder:
         return new.text(repetitions, self.calibration.rule, abstain, language)
 
     def export(self, path: str | PathLike[str]) -> Path:
-        """Write the model, with its scaling and calibration, as ONNX. It needs the extra `onnx`.
+        """Write the model as ONNX, which needs the extra `onnx`, or a network as a Lightning checkpoint.
 
         The graph takes filtered `epochs` of shape (n_epochs, n_channels, n_times) in float32, and gives `score` and
         `probability` of shape (n_epochs,). Its metadata say how to filter and cut them. It does not adapt. A
@@ -438,12 +440,13 @@ class Decoder:
         Parameters
         ----------
         path : str or path
-            The file to write. Nothing is written unless onnxruntime gives the decoder's own scores.
+            The file to write. With the suffix .ckpt, `NetworkModule.load_from_checkpoint` opens it. Otherwise it is
+            ONNX, and is written only if onnxruntime gives the decoder's own scores.
 
         Returns
         -------
         pathlib.Path
-            The ONNX file.
+            The file.
 
         Examples
         --------
@@ -455,6 +458,12 @@ class Decoder:
         >>> decoder.export("demo.onnx").name
         'demo.onnx'
         """
+        if Path(path).suffix == ".ckpt":
+            from p300lit.decoder.ckpt import export_ckpt
+
+            if self.others:
+                raise UserError("A .ckpt holds one network, and this decoder averages several. Use sweep.keep: 1.")
+            return export_ckpt(self.model, self.epoching, self.origin, Path(path))
         from p300lit.decoder.export import export_onnx
 
         if not share_input(members := self._members):

@@ -15,7 +15,8 @@ import pandas as pd
 from p300lit.data.epoching.cache import open_epochs
 from p300lit.data.epoching.epochs import Epochs
 from p300lit.errors import UserError
-from p300lit.models.spec import ModelSpec, is_ensemble, is_network
+from p300lit.models.kinds import is_ensemble, is_network
+from p300lit.models.spec import ModelSpec
 from p300lit.training.process import Process
 from p300lit.training.train import train_alone
 from p300lit.training.trained import Trained

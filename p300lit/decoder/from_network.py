@@ -1,13 +1,23 @@
 """What a decoder needs, from a network that a user trained with Lightning."""
 
+import json
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import torch
+from torch import nn
 
 from p300lit.data.settings import Epoching
+from p300lit.decoder.ckpt import network_with
 from p300lit.decoder.following import statistics_to_store
 from p300lit.decoder.origin import Origin
 from p300lit.errors import UserError
+from p300lit.models import MODELS
+from p300lit.models.kinds import CONTEXT, arguments_of
+from p300lit.models.network import Network
+from p300lit.models.spec import ModelSpec
 from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.evaluation import abstention_rule
 from p300lit.scoring.metrics import flash_metrics
@@ -16,18 +26,57 @@ from p300lit.training.network_module import NetworkModule
 from p300lit.training.trained import Trained
 
 
-def decoder_parts(network: NetworkModule, data: EpochsDataModule) -> tuple[Trained, Epoching, Calibration, Origin]:
-    epochs, spec = data.epochs, replace(network.spec, steps=data.scaler.steps)
-    if epochs.epoching is None or epochs.provenance is None or epochs.geometry != network.geometry:
+def decoder_parts(module: nn.Module, data: EpochsDataModule) -> tuple[Trained, Epoching, Calibration, Origin]:
+    epochs = data.epochs
+    is_of_other_shape = isinstance(module, NetworkModule) and module.geometry != epochs.geometry
+    if epochs.epoching is None or epochs.provenance is None or is_of_other_shape:
         raise UserError("The DataModule needs epochs from p300lit.read, of the shape that the network was built for.")
-    model = Trained.restore(*Trained(spec, epochs.geometry, data.scaler, network.network).dump())
+    if isinstance(module, NetworkModule):
+        spec = replace(module.spec, steps=data.scaler.steps)
+        network = network_with(spec, epochs.geometry, module.state_dict(), "The network")
+    else:
+        spec, network = _rebuilt(module, data)
+    model = Trained(spec, epochs.geometry, data.scaler, network)
+    earlier = module.seen if isinstance(module, NetworkModule) else []
     val, test, calibration = data.val_rows, data.test_rows[epochs.y[data.test_rows] >= 0], Calibration()
     if len(val):
         scores = model.score_rows(epochs, val)
         calibration = replace(Calibration.fit(epochs.y[val], scores), rule=abstention_rule(epochs, [(val, scores)]))
     held = test if len(test) else val
     estimate = flash_metrics(epochs.y[held], model.score_rows(epochs, held)) if len(held) else {}
-    seen = {*map(tuple, network.seen), *map(tuple, epochs.identify(np.r_[data.train_rows, val]))}
+    seen = {*map(tuple, earlier), *map(tuple, epochs.identify(np.r_[data.train_rows, val]))}
     origin = Origin(epochs.provenance.in_microvolts, epochs.provenance.reading, sorted(map(list, seen)), estimate)
     origin.statistics = [statistics_to_store(model, epochs, data.train_rows)]
     return model, epochs.epoching, calibration, origin
+
+
+def _rebuilt(module: nn.Module, data: EpochsDataModule) -> tuple[ModelSpec, Network]:
+    """A decoder's file names the class and its arguments, so those must give this very network again."""
+    cls = type(module)
+    path = f"{cls.__module__}:{cls.__qualname__}"
+    if "." in cls.__qualname__:
+        raise UserError(f"A decoder imports its class, and {path} cannot be. Define it at the top of a module.")
+    built_in = {f"p300lit.models.{place}": kind for kind, (place, _) in MODELS.items()}
+    spec = ModelSpec.resolve(built_in.get(path, path), _arguments(module), data.scaler.steps)
+    network = network_with(spec, data.epochs.geometry, module.state_dict(), "The network")
+
+    x, was_training = data.scaler.apply_to(data.epochs, data.train_rows[:8]), module.training
+    with torch.no_grad():
+        theirs = module.eval()(x.to(next(module.parameters()))).reshape(len(x), -1).float().cpu()
+        module.train(was_training)
+        if not torch.allclose(network(x), theirs, rtol=1e-2, atol=1e-3):
+            raise UserError(
+                f"Built again with {_arguments(module)}, {path} gives other scores. Call self.save_hyperparameters() "
+                "in its constructor, or keep each argument in an attribute of the same name."
+            )
+    return spec, network
+
+
+def _arguments(module: nn.Module) -> dict[str, Any]:
+    """Those of its constructor, as far as it has kept them as plain data."""
+    kept, found = vars(module) | dict(getattr(module, "hparams", {})), {}
+    for name in arguments_of(type(module)):
+        if name in kept and name not in CONTEXT:
+            with suppress(TypeError):
+                found[name] = json.loads(json.dumps(kept[name]))
+    return found

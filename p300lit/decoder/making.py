@@ -27,8 +27,9 @@ from p300lit.decoder.scope import Scope
 from p300lit.decoder.unlabelled import infer_labels
 from p300lit.errors import UserError, listing
 from p300lit.models import LABEL_FREE, NO_DECODER
-from p300lit.models.devices import training_on
-from p300lit.models.spec import ModelSpec, can_transfer, defaults_of
+from p300lit.models.devices import training_on, warn_of_slow_precision
+from p300lit.models.kinds import can_transfer, defaults_of
+from p300lit.models.spec import ModelSpec
 from p300lit.protocols.splits import pretraining_split
 from p300lit.scoring.evaluation import Scored
 from p300lit.scoring.metrics import auc, chance_spread
@@ -134,6 +135,7 @@ def train(
         else:
             first = ModelSpec.resolve(kind, params, settings.steps)
             spec = first if pretrain is None else ModelSpec.resolve(kind, params, settings.steps, {})
+    warn_of_slow_precision(spec.cpu_precisions)
     with ExitStack() as stack:
         dataset = stack.enter_context(
             (dataset_without_labels if unlabelled else temporary_dataset)(recordings, options)

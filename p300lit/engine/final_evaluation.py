@@ -28,6 +28,7 @@ from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.split_metrics import SplitMetrics
 from p300lit.training.fits import Fit, FitFailed, Outcome
 from p300lit.training.trained import Trained
+from p300lit.training.trainers import joined_trainers
 from p300lit.workers.pool import Worker
 
 _NOT_OF_THE_DECODER = ("timing", "auc_of_defaults", "auc_gain")
@@ -89,6 +90,7 @@ def evaluate_on_test(
         "fit_seconds": sum(last.seconds for last in lasts),
         "n_parameters": sum(last.n_parameters for last in lasts),
         "data": fit.data,
+        "trained_by": joined_trainers(last.trained_by for last in lasts),
         "fits": [fit.key, *(final.key for final in finals), *dict.fromkeys(filter(None, starts))],
     }
     if model.study.spelling.abstain:
@@ -174,7 +176,9 @@ def make_decoder(model: ModelPlan, tested: EvaluatedSplit, n_splits: int, pretra
     calibration = sources[0].calibration if sources else Calibration()
     if len(fit.val):
         calibration = Calibration.fit(plan.events["label"].to_numpy()[fit.val], tested.val_scores)
-    earlier = map(list, {tuple(pair) for source in sources for pair in source.origin.seen})
+    seen = [pair for source in sources for pair in source.origin.seen]
+    seen += model.base.bare.seen if model.base.bare else []
+    earlier = map(list, set(map(tuple, seen)))
     origin = replace(
         Origin.of(plan.dataset, np.r_[fit.train, fit.val], members[0][0].geometry.channels, earlier),
         estimate={name: v for name, v in tested.row["test"].items() if name not in _NOT_OF_THE_DECODER},

@@ -29,6 +29,7 @@ from p300lit.tracking.pyfunc import save_model
 from p300lit.tracking.runs import OWNER, PARENT, RunRef
 from p300lit.tracking.stores import Stores
 from p300lit.training.fits import Fit
+from p300lit.training.trainers import joined_trainers
 
 _PREDICTED = ["subject", "file", "onset", "stimulus", "label"]
 
@@ -127,7 +128,7 @@ class ModelLogger:
             f"pretraining-{fit.key}", f"pretraining for {target}", tags, {"kind": fit.model.kind, **fit.model.params}
         )
 
-    def close_pretraining(self, run: RunRef, decoder: Decoder) -> None:
+    def close_pretraining(self, run: RunRef, decoder: Decoder, trained_by: str) -> None:
         with self._artifacts(run) as folder:
             decoder.save(folder / "pretrained.p300")
         with self._scratch() as folder:
@@ -135,7 +136,9 @@ class ModelLogger:
             logged = log_model(self.experiment, run, folder / "model", "pretrained")
         self._log_data(run, self.model.sources[0], "pretraining")
         metrics = {f"source_{key}": value for key, value in decoder.estimate.items()}
-        self.experiment.close(run, "complete", metrics=metrics, model=logged)
+        self.experiment.close(
+            run, "complete", {"trained_by": joined_trainers([trained_by])}, metrics=metrics, model=logged
+        )
 
     def log_test(
         self, run: RunRef, tested: Sequence[EvaluatedSplit], row: ResultRow, decoder: Decoder, tags: Mapping[str, Any]
@@ -161,7 +164,8 @@ class ModelLogger:
             save_model(decoder, folder / "model")
             logged = log_model(self.experiment, run, folder / "model", "winner")
         self._log_data(run, self.model.plan.dataset, "training")
-        self.experiment.log(run, metrics=metrics, series=series, tags={**tags, "winner": "true"}, model=logged)
+        tags = {**tags, "winner": "true", "trained_by": joined_trainers(one.row["trained_by"] for one in tested)}
+        self.experiment.log(run, metrics=metrics, series=series, tags=tags, model=logged)
 
     def close(self, result: ModelResult, stored: StoredStudy) -> None:
         """The parent gets the summary over all subjects, at the last calibration size."""
@@ -175,6 +179,6 @@ class ModelLogger:
         if self.model.searches:
             mark_former_winners(self.experiment, self.experiment.children(self.model.signature))
         metrics = run_metrics(pooled[-1], self.model.study.sweep.metric)
-        self.experiment.close(
-            self.parent, "complete", {f"best.{k}": v for k, v in best.items()}, metrics=metrics, series=curve
-        )
+        tags = {f"best.{name}": value for name, value in best.items()}
+        tags["trained_by"] = joined_trainers(split["trained_by"] for split in result["splits"])
+        self.experiment.close(self.parent, "complete", tags, metrics=metrics, series=curve)

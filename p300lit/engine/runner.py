@@ -25,7 +25,8 @@ from p300lit.errors import UserError, listing
 from p300lit.files import write_bundle
 from p300lit.models import is_users, model_class
 from p300lit.models.custom.code import edited_files, naming
-from p300lit.models.spec import defaults_of
+from p300lit.models.devices import warn_of_slow_precision
+from p300lit.models.kinds import defaults_of
 from p300lit.protocols.splits import SPLITTING, grouping
 from p300lit.results.invocation import note_invocation
 from p300lit.results.repair import Artifacts
@@ -47,6 +48,7 @@ from p300lit.tracking.stores import Stores
 from p300lit.tracking.trials import open_storage, quiet_optuna
 from p300lit.tracking.workspace import Workspace
 from p300lit.training.fits import FitStore
+from p300lit.training.hooks import is_fast_by_default
 from p300lit.training.process import default_workers
 from p300lit.training.sampling import has_repetitions
 from p300lit.workers.cluster import DaskPool
@@ -58,13 +60,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Backends:
-    """Where work is done and recorded. Nothing here changes a result."""
+    """Where work is done and recorded. Nothing here changes a result by more than rounding."""
 
     workers: int | None = None
     storage: str | None = None
     tracking_uri: str | None = None
     scheduler: str | None = None
     rebuild: bool = False
+    fast: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Finished:
 
 @contextmanager
 def planning(
-    loaded: Loaded, workspace: Workspace, recordings: Any
+    loaded: Loaded, workspace: Workspace, recordings: Any, fast: bool | None = None
 ) -> Iterator[tuple[Plan, list[ModelPlan], Description, str]]:
     """Check the study and read its data. The last item names the owner of whatever work the block starts."""
     first_release = StoredStudy(workspace, loaded.study.name).first_release_models()
@@ -91,7 +94,7 @@ def planning(
     else:
         items, data = open_recordings(recordings, study.data.stated())
     workspace.prepare()
-    store = FitStore(workspace.fits, workspace.cache)
+    store = FitStore(workspace.fits, workspace.cache, is_fast_by_default() if fast is None else fast)
     with workspace.presence(study.name) as owner, naming(partial(stored_name, workspace, store)), quiet_optuna():
         dataset = open_dataset(items, data, workspace)
         for warning in dataset.survey.warnings:
@@ -106,6 +109,7 @@ def planning(
             models = [ModelPlan(plan, name, space) for name, space in spaces.items()]
             check_settings_act(plan, models)
         warn_of_purging(plan.splits)
+        warn_of_slow_precision(_precisions(models))
         _tell_of_old_defaults(models)
         yield plan, models, description, owner
 
@@ -114,7 +118,7 @@ def run_study(
     loaded: Loaded, workspace: Workspace, backends: Backends, on_progress: OnProgress, recordings: Any = None
 ) -> Finished:
     """`recordings` are MNE objects or arrays that take the place of the study's files."""
-    with planning(loaded, workspace, recordings) as (plan, models, description, owner):
+    with planning(loaded, workspace, recordings, backends.fast) as (plan, models, description, owner):
         study, store = plan.study, plan.store
         uri = backends.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
         stores = Stores(
@@ -162,6 +166,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
         "has_eog": dataset.survey.has_eog,
         "grouping": grouping(plan.events, plan.study.protocol),
         "splitting": SPLITTING,
+        "uses_own_steps": True,
     }
     for note in stored.enter(
         facts, {model.name: (model.signature, model.definition) for model in models if model.units}
@@ -176,6 +181,15 @@ def _tell_of_old_defaults(models: list[ModelPlan]) -> None:
         today = Candidate.of(model.study, ModelEntry(**model.entry.stated()), has_others=len(model.plan.subjects) > 1)
         if today.spec != model.base.spec:
             log.info(f"'{model.name}' keeps the defaults that it was stored with. Under a new name it gets today's.")
+
+
+def _precisions(models: list[ModelPlan]) -> Iterator[Any]:
+    """Those that are stated or searched for a CPU."""
+    for model in models:
+        yield from (precision for variant in model.variants for precision in variant.spec.cpu_precisions)
+        for dimension in model.space.dimensions.values():
+            if dimension.place[-1] == "precision" and model.base.spec.device == "cpu":
+                yield from dimension.extremes
 
 
 def _settle(stores: Stores, study: str) -> None:

@@ -274,7 +274,7 @@ class ModelStages:
             callback(outcome.curve)
             callback.flush()
             estimate = flash_metrics(self.model.sources[1]["label"].to_numpy()[fit.val], outcome.val_scores)
-            self.logger.close_pretraining(run, pretrained_decoder(self.model, fit, estimate))
+            self.logger.close_pretraining(run, pretrained_decoder(self.model, fit, estimate), outcome.trained_by)
             self.progress.stage(target, "pretrained" if before == "waiting" else before)
             return run.id
 

@@ -36,7 +36,8 @@ class Unchanged:
         self.stored, self.study, self.options = StoredStudy(workspace, study.name), study, options
         words = [*_strings(study.stated()["models"]), study.sweep.sampler]
         servers = any(os.environ.get(name) for name in ("OPTUNA_STORAGE", "MLFLOW_TRACKING_URI"))
-        self.possible = possible and not (servers or study.sweep.timeout or any(_is_class(word) for word in words))
+        has_classes = any(_is_class(word) or word.endswith(("callbacks", "profiler")) for word in words)
+        self.possible = possible and not (servers or study.sweep.timeout or has_classes)
 
     @property
     def may_hold(self) -> bool:

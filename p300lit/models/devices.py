@@ -1,9 +1,10 @@
 """Where networks train. It is settled with a model's other parameters, since rounding and randomness depend on it."""
 
 import ctypes
+import logging
 import os
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Literal, get_args
 
 from p300lit.errors import RetryableError, UserError, listing, suggest
 
+log = logging.getLogger(__name__)
 Device = Literal["auto", "cpu", "cuda", "mps"]
 GPUS = ("cuda", "mps")
 _settings: list[tuple[str | None, Collection[str] | None]] = []  # not for each thread, since a study has several
@@ -88,3 +90,16 @@ def require_device(device: str) -> None:
             f"A worker lacks the device '{device}', on which this study trains. Give every worker one, or run with "
             "--device cpu. Finished fits are kept."
         )
+
+
+def lacks_bfloat16() -> bool:
+    """Whether this processor is known to have no instructions for it. Only Linux says."""
+    with suppress(OSError):
+        return "bf16" not in Path("/proc/cpuinfo").read_text()
+    return False
+
+
+def warn_of_slow_precision(precisions: Iterable[object]) -> None:
+    """`precisions` are those that networks train in on this machine's CPU, by our names or by Lightning's."""
+    if any(str(precision).startswith("bf") for precision in precisions) and lacks_bfloat16():
+        log.warning("This processor has no bfloat16 instructions, so that precision is about ten times slower here.")

@@ -1,10 +1,7 @@
-"""The base of every architecture."""
+"""The LightningModule that every architecture is, and that says how a network learns."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import reduce
-from itertools import takewhile
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import pytorch_lightning as pl
 import torch
@@ -12,39 +9,48 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from p300lit.errors import UserError, suggest
+from p300lit.models.augment import augment
+from p300lit.models.held_out import HeldOut
 from p300lit.models.recipe import ModelDefaults, Recipe
-
-if TYPE_CHECKING:
-    from p300lit.models.blocks.fused.chain import Chain
 
 Stage = tuple[nn.Module, Callable[[Tensor], Tensor]]
 
 
+class Batch(NamedTuple):
+    """What the DataModule serves. A loader of the user's may give the first two alone."""
+
+    x: Tensor
+    y: Tensor
+    weight: Tensor | None = None
+    number: Tensor | None = None  # each example's position among the training or the held-out examples
+
+
 def log_odds(outputs: Tensor) -> Tensor:
     """The target's log-odds from one sigmoid output or two softmax outputs."""
-    return outputs[:, 0] if outputs.shape[1] == 1 else outputs[:, 1] - outputs[:, 0]
-
-
-def _is_constant(module: nn.Module) -> bool:
-    draws = any(isinstance(layer, nn.Dropout) and layer.p for layer in module.modules())
-    return not (draws or any(weight.requires_grad for weight in module.parameters()))
+    if outputs.shape[1] == 1:
+        return outputs[:, 0]
+    return outputs[:, 1] - outputs[:, 0]
 
 
 class Network(pl.LightningModule):
-    """Maps epochs (batch, n_chans, n_times) to logits (batch, 1 or 2), and trains under any `Trainer`.
+    """Maps epochs (batch, n_chans, n_times) to logits (batch, 1 or 2), and trains by its `recipe`.
 
-    A subclass has `defaults` and defines `logits` or `stages`. Whatever it does to its input without weights belongs in
-    `lay_out`, which a fit runs once and not for every batch. Its child modules are the blocks that can be frozen.
+    A subclass defines `logits` or `stages`. Whatever it does to its input without weights belongs in `lay_out`. Its
+    child modules are the blocks that can be frozen.
     """
 
-    defaults: ClassVar[ModelDefaults]
-    reads_rows: ClassVar[bool] = False  # whether `logits` also takes `layers.Rows`
+    defaults: ClassVar[ModelDefaults] = ModelDefaults("the user's own network", {"scale": "robust"})
+    not_hyperparameters: ClassVar[tuple[str, ...]] = ()  # constructor arguments that no checkpoint should hold
 
     def __init__(self) -> None:
         super().__init__()
+        self.save_hyperparameters(ignore=self.not_hyperparameters)
         self.recipe = Recipe(**self.defaults.training)
-        self._frozen: list[nn.Module] = []
-        self._skipped = 0
+        self.input_sfreq = 128.0  # turns the recipe's `shift` into samples
+        self.frozen: list[str] = []
+        self._held_out: dict[int, HeldOut] = {}  # by loader
+
+    # What it computes
 
     def lay_out(self, x: Tensor) -> Tensor:
         return x
@@ -54,93 +60,130 @@ class Network(pl.LightningModule):
         return ()
 
     def logits(self, x: Tensor) -> Tensor:
-        for _, step in self.stages()[self._skipped :]:
+        for _, step in self.stages():
             x = step(x)
         return x
-
-    @contextmanager
-    def laying_out_frozen(self) -> Iterator[Callable[[Tensor], Tensor]]:
-        """A `lay_out` that also runs the frozen stages at the front, which `logits` skips within the block."""
-        constant = [step for _, step in takewhile(lambda stage: _is_constant(stage[0]), self.stages())]
-
-        def lay_out(x: Tensor) -> Tensor:
-            return reduce(lambda own, step: step(own), constant, self.lay_out(x))
-
-        self._skipped = len(constant)
-        try:
-            yield lay_out
-        finally:
-            self._skipped = 0
 
     def forward(self, x: Tensor) -> Tensor:
         return self.logits(self.lay_out(x))
 
+    def log_odds(self, x: Tensor) -> Tensor:
+        """For epochs, as training and validation see the network."""
+        return log_odds(self(x))
+
     def score(self, x: Tensor) -> Tensor:
         """The trained network's log-odds for epochs."""
-        return log_odds(self(x))
+        return self.log_odds(x)
 
     def loss(self, x: Tensor, y: Tensor, weight: Tensor | None = None, row: Tensor | None = None) -> Tensor:
         """The loss on laid-out input. `row` numbers the training examples."""
         return F.binary_cross_entropy_with_logits(log_odds(self.logits(x)), y, weight)
 
-    def chain(self) -> "Chain | None":
-        """A faster stand-in for `logits` and `loss` in a fit of float32 on a CPU, if the network has one."""
-        return None
-
     def constrain(self) -> None:
         """Called after each step of the optimiser, to keep weights within bounds."""
 
-    def training_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
-        x, y, *rest = batch
-        return self.loss(self.lay_out(x), y.float(), *rest)
+    # How it learns
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def training_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
+        x, y, weight, number = Batch(*batch)
+        x, y, weight = augment(x, y.to(x.dtype), weight, self.recipe, self.input_sfreq)
+        loss = self.loss(self.lay_out(x), y, weight, number)
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(y), sync_dist=True)
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.constrain()
 
-    def validation_step(self, batch: Sequence[Any], batch_idx: int) -> None:
-        x, y, *_ = batch
-        loss = F.binary_cross_entropy_with_logits(log_odds(self(x)), y.float())
-        self.log("val_loss", loss, batch_size=len(y))
+    def validation_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
+        x, y, weight, number = Batch(*batch)
+        self._held_out.setdefault(dataloader_idx, HeldOut()).add(self.log_odds(x), y, weight, number)
 
-    def predict_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
-        return self.score(batch[0])
+    def test_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
+        x, y, weight, number = Batch(*batch)
+        self._held_out.setdefault(dataloader_idx, HeldOut()).add(self.score(x), y, weight, number)
 
-    def make_optimizer(self) -> torch.optim.Optimizer:
-        r, free = self.recipe, [p for p in self.parameters() if p.requires_grad]
-        groups = [{"params": free, "weight_decay": r.weight_decay}]
-        if r.l2:  # as in Keras: l2 times the sum of squares, on kernels and not on biases
-            kernels = {"params": [p for p in free if p.ndim > 1], "weight_decay": r.weight_decay + 2 * r.l2}
-            groups = [kernels, {**groups[0], "params": [p for p in free if p.ndim <= 1]}]
-        if r.optimizer == "sgd":
-            return torch.optim.SGD(groups, r.lr, momentum=r.momentum, fused=True)
-        if r.optimizer == "adadelta":
-            return torch.optim.Adadelta(groups, r.lr, rho=0.95)
-        return (torch.optim.AdamW if r.optimizer == "adamw" else torch.optim.Adam)(groups, r.lr, fused=True)
+    def predict_step(self, batch: Sequence[Any] | Tensor, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self.score(batch if isinstance(batch, Tensor) else batch[0])
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_held_out("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_held_out("test")
+
+    def _log_held_out(self, part: str) -> None:
+        """With several loaders, the names end as Lightning's own do."""
+        by_loader, self._held_out = self._held_out, {}
+        for index, held_out in by_loader.items():
+            ending = f"/dataloader_idx_{index}" if len(by_loader) > 1 else ""
+            metrics = {f"{part}_{name}{ending}": value for name, value in held_out.metrics().items()}
+            self.log_dict(metrics, sync_dist=True, add_dataloader_idx=False)
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer()
-        return [optimizer], [torch.optim.lr_scheduler.LambdaLR(optimizer, self.recipe.lr_factor)]
+        recipe = self.recipe
+        if (self.trainer.max_epochs or 0) > 0:
+            recipe = recipe.model_copy(update={"max_epochs": self.trainer.max_epochs})
+        # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
+        optimizer = self.make_optimizer(fused=self.trainer.precision == "32-true")
+        return [optimizer], [torch.optim.lr_scheduler.LambdaLR(optimizer, lambda epoch: recipe.lr_factor(epoch))]
 
-    def blocks(self) -> dict[str, nn.Module]:
+    def make_optimizer(self, *, fused: bool = True) -> torch.optim.Optimizer:
+        recipe = self.recipe
+        free = [weight for weight in self.parameters() if weight.requires_grad]
+        groups = [{"params": free, "weight_decay": recipe.weight_decay}]
+        if recipe.l2:  # as in Keras: l2 times the sum of squares, on kernels and not on biases
+            groups = [
+                {"params": [w for w in free if w.ndim > 1], "weight_decay": recipe.weight_decay + 2 * recipe.l2},
+                {"params": [w for w in free if w.ndim <= 1], "weight_decay": recipe.weight_decay},
+            ]
+        if recipe.optimizer == "sgd":
+            return torch.optim.SGD(groups, recipe.lr, momentum=recipe.momentum, fused=fused)
+        if recipe.optimizer == "adadelta":
+            return torch.optim.Adadelta(groups, recipe.lr, rho=0.95)
+        if recipe.optimizer == "adamw":
+            return torch.optim.AdamW(groups, recipe.lr, fused=fused)
+        return torch.optim.Adam(groups, recipe.lr, fused=fused)
+
+    @property
+    def lr(self) -> float:
+        """The recipe's learning rate, where Lightning's `Tuner` looks for it."""
+        return self.recipe.lr
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self.recipe = self.recipe.model_copy(update={"lr": rate})
+
+    # Freezing
+
+    def named_blocks(self) -> dict[str, nn.Module]:
         return {name: block for name, block in self.named_children() if block.state_dict()}
 
-    def freeze_blocks(self, names: Sequence[str]) -> None:
+    def freeze_blocks(self, names: Sequence[str]) -> Self:
         """Hold these blocks' weights and batch-norm statistics fixed."""
-        blocks = self.blocks()
+        blocks = self.named_blocks()
         for name in names:
             if name not in blocks:
                 raise UserError(f"there is no block '{name}' to freeze. {suggest(name, blocks)}")
-            self._frozen.append(blocks[name].requires_grad_(False))
-        if not any(p.requires_grad for p in self.parameters()):
+            blocks[name].requires_grad_(False)
+        if not any(weight.requires_grad for weight in self.parameters()):
             raise UserError("every block is frozen, which leaves nothing to train.")
-        self.train(self.training)
+        self.frozen = sorted({*self.frozen, *names})
+        self.hold_frozen_statistics()
+        return self
 
-    def train(self, mode: bool = True) -> Self:
-        super().train(mode)
-        for block in self._frozen:
+    def frozen_blocks(self) -> list[nn.Module]:
+        blocks = self.named_blocks() if self.frozen else {}
+        return [blocks[name] for name in self.frozen]
+
+    def hold_frozen_statistics(self) -> None:
+        for block in self.frozen_blocks():
             for layer in block.modules():
                 if getattr(layer, "track_running_stats", False):
                     layer.eval()
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.hold_frozen_statistics()
         return self
 
     def glorot(self) -> None:

@@ -28,6 +28,12 @@ def joined(between: str, parts: Sequence[Any]) -> str:
     return between.join(part for part in parts if part)
 
 
+def _option_text(name: str, value: Any) -> str:
+    if name == "callbacks":
+        value = " and ".join(entry["class_path"] for entry in value)
+    return f"{name} {value}"
+
+
 class FinishedModel:
     """`settings` is the preprocessing as it was applied. It lacks what differs between the trials that it kept."""
 
@@ -142,6 +148,7 @@ class FinishedModel:
         stops = d.get("patience") and self.has_validation
         tuned = {key[18:]: value for key, value in d.items() if key.startswith("transfer.finetune.")}
         tuned.pop("members", None)
+        trainer = [_option_text(key[8:], value) for key, value in d.items() if key.startswith("trainer.")]
         origin = "named subjects" if sources != ["others"] else "the other subjects"
         origin = "another data set, brought to these electrodes" if "transfer.data" in d else origin
         clauses = [
@@ -150,6 +157,8 @@ class FinishedModel:
             "optimizer" in d
             and "max_epochs" in d
             and f"{d['optimizer']}{rate} for {'up to ' * bool(stops)}{counted(d['max_epochs'], 'epoch')}",
+            d.get("own_steps") and "trained by its own Lightning steps",
+            trainer and f"with the Trainer's {listing(trainer)}",
             stops and f"early stopping with a patience of {d['patience']} that restored the best weights",
             _BALANCE.get(d.get("balance", "")),
             sources and ("starting from a stored model" if isinstance(sources, str) else f"pretrained on {origin}"),

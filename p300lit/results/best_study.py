@@ -17,7 +17,8 @@ from p300lit.errors import UserError, listing, suggest
 from p300lit.files import write_text
 from p300lit.models.custom.importing import look_beside
 from p300lit.models.ensemble import Member
-from p300lit.models.spec import ModelSpec, defaults_of
+from p300lit.models.kinds import defaults_of
+from p300lit.models.spec import ModelSpec
 from p300lit.protocols import POOLED
 from p300lit.protocols.settings import Protocol
 from p300lit.results.invocation import invocation

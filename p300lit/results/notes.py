@@ -9,6 +9,7 @@ from p300lit.results.rereading import misreading
 from p300lit.results.rows import group_by
 from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import SplitResult
+from p300lit.results.unused_steps import unused_steps
 
 
 def study_notes(stored: StoredStudy) -> list[str]:
@@ -29,14 +30,20 @@ def study_notes(stored: StoredStudy) -> list[str]:
         notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
     misread = misreading(stored.workspace, stored.folder, stored.facts)
     return [
-        *filter(None, [misread, scattered_validation(stored)]),
+        *filter(None, [misread]),
+        *corrections(stored),
         *notes,
         *_pretraining_notes(stored, finished),
         *_first_release_notes(stored, finished),
     ]
 
 
-def scattered_validation(stored: StoredStudy) -> str | None:
+def corrections(stored: StoredStudy) -> list[str]:
+    """Warnings for stored results that a new run would correct."""
+    return list(filter(None, [_scattered_validation(stored), unused_steps(stored)]))
+
+
+def _scattered_validation(stored: StoredStudy) -> str | None:
     """A warning for results whose validation flashes lay scattered through the training flashes."""
     facts, protocol = stored.facts, stored.facts["study"]["protocol"]
     if facts.get("splitting", 1) >= SPLITTING or facts["grouping"] != "epoch" or protocol["validation"] == 0:

@@ -41,6 +41,7 @@ class EnteredFacts(TypedDict):
     has_eog: NotRequired[bool]
     grouping: str  # what test sets keep whole
     splitting: NotRequired[int]  # the version of the protocols
+    uses_own_steps: NotRequired[bool]  # whether users' LightningModules were trained by their own steps
 
 
 class StudyFacts(EnteredFacts):
@@ -78,6 +79,7 @@ class SplitScores(TypedDict):
     n_parameters: int
     data: str  # the key of the cached epochs
     fits: list[str]  # the keys of the validated fit, the tested fits and any pretraining
+    trained_by: NotRequired[str]  # see `Trained`
     pretraining_gain: NotRequired[float]  # in validation AUC, over the same model from scratch
     pretraining_interval: NotRequired[list[float]]  # of that gain, at 95%
 

@@ -10,7 +10,7 @@ from p300lit.errors import UserError, listing, suggest
 from p300lit.models import LABEL_FREE, NO_DECODER
 from p300lit.protocols import POOLED
 from p300lit.results.earlier_units import scope_of, with_a_unit_for_each_subject
-from p300lit.results.notes import scattered_validation
+from p300lit.results.notes import corrections
 from p300lit.results.selection import best_on_validation, decoder_subjects, disagreement, finished
 from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import UnitResult
@@ -45,7 +45,7 @@ def winning_decoder(stored: StoredStudy, model: str | None, subject: str | None,
     decoder = unit_decoder(stored, unit)
     scope = decoder.scope or scope_of(stored, name, unit, decoder.origin)
     decoder = replace(decoder, scope=scope)
-    warnings = [scattered_validation(stored), None if model else disagreement(stored, [owner]), *scope.caveats]
+    warnings = [*corrections(stored), None if model else disagreement(stored, [owner]), *scope.caveats]
     for warning in filter(None, warnings):
         log.warning(warning)
     if owner == POOLED and subject not in (None, POOLED):

@@ -1,35 +1,26 @@
 """A model of a study with every setting settled: the study's, the model's defaults, and a trial's."""
 
-from dataclasses import dataclass
-from functools import lru_cache
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from p300lit import limits
 from p300lit.data.settings import Preprocess
 from p300lit.decoder.decoder import Decoder
-from p300lit.decoder.file import stored_kinds
 from p300lit.errors import UserError, listing
-from p300lit.files import file_digest
-from p300lit.models import is_users
-from p300lit.models.custom.code import name_of
-from p300lit.models.spec import ModelSpec, can_transfer, defaults_of
+from p300lit.models.kinds import can_transfer, defaults_of, has_own_hooks, is_network
+from p300lit.models.spec import ModelSpec
 from p300lit.settings import SettingError, under, validate
+from p300lit.study.pretrained_files import BareWeights, open_pretrained
 from p300lit.study.schema import ModelEntry, Study, Sweep, Transfer
 from p300lit.study.space import Space
 
 
-@lru_cache(maxsize=4)
-def _pretrained(path: str, content: str, kind: str, code: str) -> Decoder:
-    """`content` and `code` keep a changed file or class from being served from memory."""
-    if (stored := stored_kinds(path)[0]) != kind:
-        raise UserError(f"{path} holds the model '{stored}', not '{kind}'.")
-    return Decoder.load(path, trust=is_users(kind))  # the study itself names the class
-
-
 @dataclass(frozen=True)
 class Candidate:
-    """With transfer, `pretraining` is the model as it is pretrained, and `spec` as it is fine-tuned."""
+    """With transfer, `pretraining` is the model as it is pretrained, and `spec` as it is fine-tuned.
+
+    A pretrained file is either a decoder, or `bare` weights that say nothing of their input.
+    """
 
     spec: ModelSpec
     preprocess: Preprocess
@@ -37,15 +28,30 @@ class Candidate:
     pretraining: ModelSpec | None = None
     pretrained: Decoder | None = None
     pretrained_key: str | None = None
+    bare: BareWeights | None = None
 
     @classmethod
     def of(cls, study: Study, entry: ModelEntry, *, has_others: bool = True) -> Self:
         """`has_others` says whether there is more than one subject, in which case `auto` uses the others."""
+        with under("trainer"):
+            entry = _with_epochs_in_params(entry)
+        candidate = cls._without_trainer(study, entry, has_others)
+        with under("trainer"):
+            pretraining = candidate.pretraining and candidate.pretraining.with_trainer(entry.trainer)
+            return replace(candidate, spec=candidate.spec.with_trainer(entry.trainer), pretraining=pretraining)
+
+    @classmethod
+    def _without_trainer(cls, study: Study, entry: ModelEntry, has_others: bool) -> Self:
         transfer = _transfer(study, entry, has_others)
         with under("kind"):
             defaults = defaults_of(entry.kind, first_release=entry.first_release)
+        bare, key = None, None
         if transfer and transfer.pretrained:
-            return cls._from_file(entry, transfer, transfer.pretrained)
+            with under("transfer", "pretrained"):
+                pretrained, key = open_pretrained(transfer.pretrained, entry.kind)
+            if isinstance(pretrained, Decoder):
+                return cls._from_decoder(entry, transfer, pretrained, key)
+            bare = pretrained
         if "reject_uv" in entry.preprocess:
             raise SettingError(
                 ("preprocess", "reject_uv"),
@@ -58,6 +64,7 @@ class Candidate:
         with under("preprocess"):
             preprocess = validate(Preprocess, defaults.preprocessing(stated | whiten))
         params = ({"balance": study.protocol.balance} if study.protocol.balance else {}) | entry.params
+        params = bare.params | params if bare else params
         with under("params"):
             spec = ModelSpec.resolve(entry.kind, params, preprocess.steps, first_release=entry.first_release)
         if transfer is None:
@@ -66,15 +73,13 @@ class Candidate:
             tuned = ModelSpec.resolve(
                 entry.kind, params, preprocess.steps, transfer.finetune, first_release=entry.first_release
             )
+        if bare:
+            return cls(tuned, preprocess, transfer, pretrained_key=key, bare=bare)
         return cls(tuned, preprocess, transfer, spec)
 
     @classmethod
-    def _from_file(cls, entry: ModelEntry, transfer: Transfer, path: str) -> Self:
+    def _from_decoder(cls, entry: ModelEntry, transfer: Transfer, decoder: Decoder, key: str) -> Self:
         """The file settles the layers and the preprocessing."""
-        with under("transfer", "pretrained"):
-            if not Path(path).is_file():
-                raise UserError(f"{path}: no such file.")
-            decoder = _pretrained(path, key := file_digest(Path(path)), entry.kind, name_of(entry.kind))
         if entry.preprocess or transfer.whiten is not None:
             raise SettingError(["preprocess"], "a pretrained file brings its own preprocessing. Remove this model's.")
         base = decoder.model.spec
@@ -87,13 +92,28 @@ class Candidate:
         """Everything that decides a fit, under names that are the same for all models."""
         flat = {"kind": self.spec.kind, **(self.pretraining or self.spec).params}
         flat |= {f"preprocess.{key}": value for key, value in self.preprocess.plain().items()}
+        flat |= {f"trainer.{key}": value for key, value in self.spec.trainer.items()}
         if self.spec.code:
             flat["code"] = self.spec.code
+        if any(has_own_hooks(spec.kind) for spec in (self.spec, *self.spec.members)):
+            flat["own_steps"] = True
         if self.transfer:
             flat |= {"transfer.sources": self.pretrained_key or self.transfer.sources}
             flat |= {"transfer.freeze": self.transfer.freeze}
             flat |= {f"transfer.finetune.{key}": v for key, v in self.spec.params.items() if v != flat.get(key)}
         return flat
+
+
+def _with_epochs_in_params(entry: ModelEntry) -> ModelEntry:
+    """`trainer.max_epochs` is another name for `params.max_epochs`, which schedules go by too."""
+    for key in ("max_epochs", "precision"):
+        if key in entry.trainer and key in entry.params:
+            raise SettingError([key], f"params.{key} is stated too. Keep one of the two.")
+    if "max_epochs" not in entry.trainer or not is_network(entry.kind):
+        return entry
+    trainer = dict(entry.trainer)
+    params = entry.params | {"max_epochs": trainer.pop("max_epochs")}
+    return entry.model_copy(update={"trainer": trainer, "params": params})
 
 
 def _transfer(study: Study, entry: ModelEntry, has_others: bool) -> Transfer | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from p300lit.data.settings import Preprocess
 from p300lit.models import is_users
-from p300lit.models.spec import defaults_of, is_network, schema_of
+from p300lit.models.kinds import defaults_of, is_network, schema_of
 from p300lit.study.schema import ModelEntry, Study, Transfer
 
 _PREPROCESS: dict[str, list[Any]] = {

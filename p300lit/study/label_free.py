@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from p300lit.data.epoching.epochs import Epochs
 from p300lit.errors import UserError, listing
 from p300lit.models import LABEL_FREE
-from p300lit.models.spec import defaults_of
+from p300lit.models.kinds import defaults_of
 from p300lit.protocols.splits import Split
 from p300lit.settings import SettingError
 from p300lit.study.candidate import Candidate

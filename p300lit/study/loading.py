@@ -111,7 +111,7 @@ def _check_limits(study: Study) -> None:
 def _find_modules(study: Study, folder: Path) -> None:
     """Make users' classes beside the study importable, be they models or members."""
     models = json.dumps([study.plain()["models"], study.sweep.sampler], ensure_ascii=False)
-    if packages := set(re.findall(r'"([\w-]+)[\w.-]*:\w+"', models)):
+    if packages := set(re.findall(r'"([\w-]+)[\w.-]*:\w+"', models)) | _callback_packages(study):
         look_beside(folder)
     for name in sorted(packages - {"__main__"}):
         beside = PathFinder.find_spec(name, [str(folder)])
@@ -124,6 +124,12 @@ def _find_modules(study: Study, folder: Path) -> None:
             and Path(used.origin).resolve() != Path(beside.origin).resolve()
         ):
             log.warning(f"The module '{name}' comes from {used.origin}, and not from {beside.origin}. Rename one.")
+
+
+def _callback_packages(study: Study) -> set[str]:
+    """Callbacks are named with dots, as in LightningCLI."""
+    sections = json.dumps([[entry.trainer, entry.search] for entry in study.models.values()], ensure_ascii=False)
+    return set(re.findall(r'"([A-Za-z_]\w*)(?:\.\w+)*\.[A-Z]\w*"', sections))
 
 
 def _find(word: str) -> Path:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -19,7 +19,7 @@ from p300lit.data.uniform.interpolation import coverage, lacking
 from p300lit.errors import UserError, listing
 from p300lit.files import digest, seed_from, write_bundle
 from p300lit.models import LABEL_FREE
-from p300lit.models.spec import defaults_of, is_network, schema_of
+from p300lit.models.kinds import defaults_of, is_network, schema_of
 from p300lit.protocols.splits import Split, pretraining_split
 from p300lit.scoring.evaluation import evaluate
 from p300lit.scoring.language import Language
@@ -32,6 +32,7 @@ from p300lit.study.pretraining import OtherData
 from p300lit.study.space import KIND, Dimension, Space
 from p300lit.study.units import Unit, make_units, thinned
 from p300lit.training.fits import Fit
+from p300lit.training.scaler import Scaler
 
 if TYPE_CHECKING:
     from p300lit.models.network import Network
@@ -48,6 +49,7 @@ class ModelPlan:
         self.entry, self.searches = plan.study.models[name], bool(space.dimensions)
         self.variants = plan.variants[name]
         self._sources: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._bare_keys: set[str] = set()
         with under("models", name):
             self.base = self.variants[0]
             self.other: OtherData | None = None
@@ -165,6 +167,8 @@ class ModelPlan:
             last, kind = dimension.place[-1], settings[KIND]
             if key in settings or last in settings:  # fine-tuning lists only what differs from pretraining
                 values[name] = settings[key if key in settings else last]
+            elif dimension.place[0] == "trainer":
+                values[name] = None  # which leaves it to Lightning
             elif dimension.place[0] == "preprocess":
                 values[name] = getattr(Preprocess(), last)
             elif last in (fields := schema_of(kind).model_fields):
@@ -251,13 +255,16 @@ class ModelPlan:
                 )
             if base.pretrained.model.geometry != cached.epochs.geometry:
                 raise UserError("the stored epochs are shorter than the window that the pretrained file needs.")
-            tested = self.plan.dataset.identify(np.concatenate([split.test for split in self.plan.splits]))
-            if both := [subject for content, subject in tested if [content, subject] in base.pretrained.origin.seen]:
-                raise UserError(
-                    f"the pretrained file has learnt from the recordings of {listing(set(both))}, who are tested "
-                    "here. Leave them out with data.subjects."
-                )
+            self._require_unseen_tests(base.pretrained.origin.seen)
             write_bundle(self.plan.store.path(base.pretrained_key, "weights"), *base.pretrained.model.dump())
+        if base.bare:
+            self._require_unseen_tests(base.bare.seen)
+            log.info(f"{base.bare.path} does not say how its input was prepared, so {self.name}'s preprocess is used.")
+            if 0 in self.study.protocol.calibration and Scaler(base.spec.steps, 1).learns:
+                raise UserError(
+                    f"{base.bare.path} lacks its scaling, and at calibration 0 there are no flashes to learn it from. "
+                    "Pretrain a NetworkModule on an EpochsDataModule, or set preprocess.scale to none or epoch."
+                )
         for unit in self.units:
             self.fit(base, unit.tested[0])
         if transfer.freeze:
@@ -270,6 +277,24 @@ class ModelPlan:
                 for spec in networks:
                     require_room_to_fit(spec, cached.epochs.geometry, len(cached.epochs))
                     cast("Network", spec.build(cached.epochs.geometry)).freeze_blocks(transfer.freeze)
+
+    def _require_unseen_tests(self, seen: list[list[str]]) -> None:
+        tested = self.plan.dataset.identify(np.concatenate([split.test for split in self.plan.splits]))
+        if both := {subject for content, subject in tested if [content, subject] in seen}:
+            raise UserError(
+                f"the pretrained file has learnt from the recordings of {listing(sorted(both))}, who are tested "
+                "here. Leave them out with data.subjects."
+            )
+
+    def _stored_bare(self, candidate: Candidate) -> str:
+        """The key of bare weights, which enter the store with the epochs and the scaling of this candidate."""
+        assert candidate.bare is not None
+        geometry, spec = self.epochs(candidate).epochs.geometry, replace(candidate.spec, trainer={})
+        key = digest(candidate.pretrained_key, spec.plain(), asdict(geometry))
+        if key not in self._bare_keys:
+            write_bundle(self.plan.store.path(key, "weights"), *candidate.bare.trained(spec, geometry).dump())
+            self._bare_keys.add(key)
+        return key
 
     def epochs(self, candidate: Candidate) -> Cached:
         file, dataset = candidate.pretrained, self.plan.dataset
@@ -301,7 +326,9 @@ class ModelPlan:
 
     def from_scratch(self, candidate: Candidate, split: Split) -> Fit | None:
         """The fit without pretraining, if the split has validation rows on which to compare the two."""
-        spec = base.model.spec.on_device_of(candidate.spec) if (base := candidate.pretrained) else candidate.pretraining
+        spec = candidate.pretraining
+        if candidate.pretrained:
+            spec = replace(candidate.pretrained.model.spec.on_device_of(candidate.spec), trainer=candidate.spec.trainer)
         return (
             replace(self.fit(candidate, split), model=spec, start=None, freeze=()) if spec and len(split.val) else None
         )
@@ -311,6 +338,8 @@ class ModelPlan:
         return start if isinstance(start, Fit) else None
 
     def _start(self, candidate: Candidate, split: Split, tuning: bool) -> Fit | str | None:
+        if candidate.bare:
+            return self._stored_bare(candidate)
         if candidate.transfer is None or candidate.pretraining is None:
             return candidate.pretrained_key
         sources = candidate.transfer.sources

@@ -64,6 +64,7 @@ class ModelEntry(Settings):
     search: dict[str, Any] | Literal["default"] = Field(default_factory=dict)
     transfer: Transfer | bool | None = None
     adapt: bool = False
+    trainer: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod

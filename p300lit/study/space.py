@@ -15,7 +15,7 @@ from p300lit import limits
 from p300lit.data.settings import Preprocess
 from p300lit.errors import UserError, suggest
 from p300lit.models import check_kind
-from p300lit.models.spec import schema_of
+from p300lit.models.kinds import is_network, schema_of
 from p300lit.settings import Settings, under, validate
 from p300lit.study.default_space import default_space
 from p300lit.study.schema import ModelEntry, Study
@@ -203,7 +203,10 @@ class Space:
 def _as_kind(entry: ModelEntry, kind: str) -> ModelEntry:
     """The entry as another architecture, with those of its fixed parameters that this one has."""
     params = {key: value for key, value in entry.params.items() if key in schema_of(kind).model_fields}
-    return entry if kind == entry.kind else entry.model_copy(update={"kind": kind, "params": params})
+    if kind == entry.kind:
+        return entry
+    trainer = entry.trainer if is_network(kind) else {}
+    return entry.model_copy(update={"kind": kind, "params": params, "trainer": trainer})
 
 
 def _architectures(given: Any) -> dict[str, Any]:
@@ -233,7 +236,7 @@ def _with_defaults(search: Any, entry: ModelEntry, study: Study) -> dict[str, An
 def _flatten(search: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in search.items():
-        section = key in ("params", "preprocess", "transfer", "finetune") and isinstance(value, Mapping)
+        section = key in ("params", "preprocess", "transfer", "finetune", "trainer") and isinstance(value, Mapping)
         flat |= _flatten(value, f"{prefix}{key}.") if section else {prefix + key: value}
     return flat
 
@@ -253,7 +256,9 @@ def _choices(place: tuple[str, ...], given: Sequence[Any]) -> Dimension:
 
 
 def _dimension(name: str, given: Any, kind: str) -> Dimension:
-    if (place := _places(kind).get(name)) is None:
+    # The Trainer's arguments are checked with each candidate, since only Lightning knows them.
+    place = ("trainer", name.removeprefix("trainer.")) if name.startswith("trainer.") else _places(kind).get(name)
+    if place is None:
         raise UserError(f"unknown parameter '{name}'. {suggest(name, _places(kind))}")
     if isinstance(given, list) and given:
         return _choices(place, given)
@@ -263,7 +268,7 @@ def _dimension(name: str, given: Any, kind: str) -> Dimension:
         )
     span = validate(Range, given)
     field = (Preprocess.model_fields if place[0] == "preprocess" else schema_of(kind).model_fields).get(place[-1])
-    takes_fractions = field is not None and "float" in str(field.annotation)
+    takes_fractions = place[-1] == "gradient_clip_val" or (field is not None and "float" in str(field.annotation))
     try:
         if isinstance(span.low, int) and isinstance(span.high, int) and not takes_fractions:
             return Dimension(place, IntDistribution(span.low, span.high, span.log, int(span.step or 1)), {})

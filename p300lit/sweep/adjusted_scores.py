@@ -18,7 +18,7 @@ _MOST_GROWTH = 2.0
 
 def best_so_far(curve: Iterable[dict[str, float]]) -> list[float]:
     """The best validation AUC up to each epoch, which is what the median pruner judges."""
-    return [round(value, 5) for value in accumulate((point["val_auc"] for point in curve), max)]
+    return [round(value, 5) for value in accumulate((point["val_auc"] for point in curve if "val_auc" in point), max)]
 
 
 def trials_of(stored: StoredStudy, model: str) -> list[TrialEntry]:

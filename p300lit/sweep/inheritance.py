@@ -53,7 +53,9 @@ def _as_params(model: ModelPlan, settings: Mapping[str, Any]) -> dict[str, Any] 
         params = model.space.params(model.values_in(settings, model.space.active({KIND: settings[KIND]})))
         now = json.loads(json.dumps(model.candidate(params).settings()))
         # Settings that are off are left out, so one that only the trial has is a difference too.
-        optional = (key for key in settings if key.startswith(("preprocess.", "transfer.")) and settings[key])
+        optional = (
+            key for key in settings if key.startswith(("preprocess.", "transfer.", "trainer.")) and settings[key]
+        )
         lost = set(optional) - now.keys() - model.space.values(params).keys() - {"transfer.whiten"}
         if not lost and all(key in settings and settings[key] == value for key, value in now.items()):
             return params

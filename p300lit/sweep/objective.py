@@ -17,6 +17,7 @@ from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.split_metrics import SplitMetrics
 from p300lit.training.fits import Fit, FitFailed
 from p300lit.training.hooks import Stopped
+from p300lit.training.trainers import joined_trainers, trainer_of
 from p300lit.workers.pool import Worker
 
 # Computes a pretraining fit, and returns the id of its MLflow run.
@@ -32,6 +33,7 @@ class Validation:
     pretrain: Pretrain
     scores: list[float] = field(default_factory=list)
     pretraining: list[str] = field(default_factory=list)
+    trainers: set[str] = field(default_factory=set)  # what trained the fits
     _measured: dict[str, list[Metrics]] = field(default_factory=dict)  # by subject
     _costs: list[dict[str, float]] = field(default_factory=list)
 
@@ -45,6 +47,7 @@ class Validation:
                 self.pretraining.append(linked)
             with suppress(Stopped):
                 outcome = worker.compute(fit, None if i else callback)
+                self.trainers.add(outcome.trained_by)
                 if callback and i == 0:
                     callback(outcome.curve)
             if callback and callback.stopped:
@@ -62,6 +65,11 @@ class Validation:
             )
             self.scores.append(float(score))
             yield self.scores[-1]
+
+    @property
+    def trained_by(self) -> str:
+        """A fit that was stopped leaves no outcome, so its trainer is the one that was due."""
+        return joined_trainers(self.trainers or [trainer_of(self.candidate.spec, self.model.plan.store.fast)])
 
     def metrics(self) -> dict[str, float]:
         """Over all splits so far, as `val_<name>`."""

@@ -20,7 +20,7 @@ _FEWEST = 4  # trials to compare with
 
 
 def _best_so_far(curve: Curve) -> list[float]:
-    return list(accumulate((point["val_auc"] for point in curve), max))
+    return list(accumulate((point["val_auc"] for point in curve if "val_auc" in point), max))
 
 
 class Pruner:

@@ -153,7 +153,9 @@ class Search:
         trial.scores, trial.pretraining = validation.scores, validation.pretraining
         if trial.origin in (DEFAULTS, NEAR_DEFAULTS, ASKED, QUEUED):  # these were asked for, so they run to their end
             callback.is_poor = None
+        trial.trained_by = validation.trained_by
         for _ in validation.on(self.unit.tuning, worker, callback):
+            trial.trained_by = validation.trained_by
             unfinished = callback.is_poor and len(trial.scores) < len(self.unit.tuning)
             if unfinished and (reason := self.pruner.poor_scores(trial.scores)):
                 trial.state, trial.reason = "pruned", reason

@@ -3,10 +3,11 @@
 Optuna holds the truth. A trial's MLflow run follows from what is stored there, and is mended from it after a crash.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, get_args
 
 import optuna
 from optuna.distributions import BaseDistribution
@@ -14,6 +15,7 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import FrozenTrial, TrialState
 
 from p300lit.study.model_plan import ModelPlan
+from p300lit.study.schema import Objective
 from p300lit.sweep.trial import ABANDONED, ATTRIBUTE, INTERRUPTED, OPTUNA_STATE, Trial
 from p300lit.tracking.outages import patiently
 from p300lit.tracking.runs import STATUS, RunRef, Series
@@ -22,11 +24,23 @@ from p300lit.tracking.trials import STORE, claim_search
 from p300lit.training.hooks import Curve
 
 T = TypeVar("T")
+_RESULT_NAMES = {"train_loss", "val_loss", "score", "overlap", "fit_seconds"}
+_RESULT_NAMES |= {f"val_{metric}" for metric in get_args(Objective)}
 
 
 def curve_series(curve: Curve, start: int = 0) -> Series:
-    names = curve[0] if curve else ()
-    return {f"epoch_{name}": [(i + 1, curve[i][name]) for i in range(start, len(curve))] for name in names}
+    series: dict[str, list[tuple[int, float]]] = {}
+    for epoch in range(start, len(curve)):
+        for name, value in curve[epoch].items():
+            series.setdefault(_metric_name(name), []).append((epoch + 1, value))
+    return series
+
+
+def _metric_name(logged: str) -> str:
+    """What a module logs keeps its name, unless a run's results may have the same."""
+    name = re.sub(r"[^\w./ -]|\.\.|//|^[./]|[./]$", "_", logged)[:200]
+    is_taken = name in _RESULT_NAMES or name.startswith(("test_", "repeat_", "cost_", "source_", "n_"))
+    return f"epoch_{name}" if is_taken else name
 
 
 def _values(trial: Trial, facts: Mapping[str, Any]) -> list[float] | None:
@@ -139,7 +153,7 @@ class TrialStorage:
 
     def _remember(self, trial: Trial) -> None:
         """Keep only what sampling, pruning and importance need, so that many trials take little memory."""
-        curve = [{"val_auc": point["val_auc"]} for point in trial.curve]
+        curve = [{"val_auc": point["val_auc"]} for point in trial.curve if "val_auc" in point]
         self.trials[trial.number] = replace(trial, settings={}, metrics={}, curve=curve, pretraining=[])
 
     def begin(self, trial: Trial, distributions: dict[str, BaseDistribution], waiting: int | None = None) -> RunRef:
@@ -217,5 +231,6 @@ class TrialStorage:
         costs = {f"cost_{name}": value for name, value in trial.costs.items()}
         metrics = trial.metrics | costs | {"score": trial.value} if trial.state == "complete" else {}
         tags = {"reason": trial.reason, "origin": trial.origin, "pretraining_runs": " ".join(trial.pretraining)}
+        tags["trained_by"] = trial.trained_by
         tags = {key: text for key, text in tags.items() if text}
         self.stores.experiment.close(run, trial.state, tags, metrics=metrics, series=series)

@@ -31,6 +31,7 @@ class Trial:
     origin: str = ""  # one of the five above, unless the sampler proposed it
     costs: dict[str, float] = field(default_factory=dict)  # parameters, seconds and electrodes of one fit
     passing: bool = False  # whether it failed for a reason that may pass, such as a lack of memory
+    trained_by: str = ""  # what trained its fits: see `Trained`
     number: int = -1
     params: dict[str, Any] = field(default_factory=dict)
 

@@ -14,10 +14,10 @@ import numpy as np
 from mlflow.models import ModelSignature
 from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 
-from p300lit import __version__
 from p300lit.decoder.decoder import Decoder
 from p300lit.decoder.inputs import input_facts
 from p300lit.decoder.personal import needs_a_subject, personal_decoder
+from p300lit.tracking.model_code import LOADER, write_code
 
 _SAVING = threading.Lock()  # `catch_warnings` is not safe among threads
 
@@ -53,12 +53,15 @@ def save_model(decoder: Decoder, folder: Path) -> None:
     signature = ModelSignature(Schema([epochs]), Schema([TensorSpec(np.dtype("float64"), (-1,))]), params)
     with tempfile.TemporaryDirectory() as scratch, _SAVING, warnings.catch_warnings(action="ignore"), quietly():
         decoder.save(file := Path(scratch, "decoder.p300"))
+        kinds = {kind for member in decoder._members for kind in member.model.spec.codes}
+        requirements = write_code(kinds, code := Path(scratch, "code"))
         mlflow.pyfunc.save_model(
             str(folder),
-            loader_module=__name__,
+            loader_module=LOADER,
+            code_paths=[str(path) for path in code.iterdir()],
             data_path=str(file),
             signature=signature,
-            pip_requirements=[f"p300lit>={__version__}"],
+            pip_requirements=requirements,
             metadata=metadata,
         )
 
@@ -84,7 +87,7 @@ def _take_any_numbers() -> None:
     enforce = getattr(mlflow.pyfunc, "_enforce_schema", None)
 
     def cast_first(data: Any, schema: Any, flavor: str | None = None, *more: Any, **named: Any) -> Any:
-        if flavor == __name__ and isinstance(data, np.ndarray | list):
+        if flavor in (LOADER, __name__) and isinstance(data, np.ndarray | list):
             data = np.asarray(data, np.float32)
         return enforce(data, schema, flavor, *more, **named) if enforce else data
 

@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import logging
 import os
 import pickle
 import queue
@@ -49,6 +50,7 @@ def main() -> None:
         stop, due = pickle.loads(inbox.get()), time.monotonic() + _INTERVAL
         return stop
 
+    logging.getLogger("p300lit.training.hooks").disabled = True  # the parent warns once for all workers
     threading.Thread(target=listen, daemon=True).start()
     gc.disable()  # the libraries' objects live to the end, and looking for garbage among them takes half a second
     for module in sys.argv[1:]:

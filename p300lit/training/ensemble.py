@@ -8,7 +8,8 @@ from scipy import optimize
 
 from p300lit.data.epoching.epochs import Epochs
 from p300lit.files import seed_from
-from p300lit.models.spec import ModelSpec, can_transfer
+from p300lit.models.kinds import can_transfer
+from p300lit.models.spec import ModelSpec
 from p300lit.protocols.groups import time_blocks
 from p300lit.scoring.calibration import Calibration
 from p300lit.training.hooks import Hooks

@@ -18,7 +18,7 @@ _PASSING_WORDS = re.compile(
     r"|OutOfMemoryError|can't start new thread|\bCUDA\b|cuDNN|CU(BLAS|DNN|FFT|SOLVER)_|NCCL|NVIDIA driver|HIP error"
 )
 # The modules that use the workspace during a fit: for checkpoints, and for input that is too large for memory.
-_STORING = ("p300lit.files", "p300lit.training.state", "p300lit.training.datamodule")
+_STORING = ("p300lit.files", "p300lit.training.checkpoints", "p300lit.training.datamodule")
 
 
 class Diverged(ArithmeticError):

@@ -55,6 +55,8 @@ class Outcome:
     curve: Curve
     seconds: float
     n_parameters: int
+    trained_by: str = ""  # see `Trained`; empty where it is not known
+    gave_way: str = ""  # never stored
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class FitStore:
 
     folder: Path
     cache: Path
+    fast: bool = True  # whether the accelerator may stand in, which changes a fit by rounding alone
 
     def path(self, key: str, part: str) -> Path:
         return fit_file(self.folder, key, part)
@@ -167,7 +170,7 @@ class FitStore:
         start = self.trained(fit.start) if fit.start else None
         if start and isinstance(fit.start, Fit) and fit.start.data != fit.data:
             start = start.scaled_as(None)  # people of another data set are strangers, whatever they are called
-        hooks, began = Hooks(on_epoch, self.path(fit.key, "checkpoint"), self.cache), time.perf_counter()
+        hooks, began = Hooks(on_epoch, self.path(fit.key, "checkpoint"), self.cache, self.fast), time.perf_counter()
         try:
             with blaming_the_model():
                 with reproducibly(fit.model), running(fit.model.codes):
@@ -185,11 +188,12 @@ class FitStore:
             "curve": model.curve,
             "seconds": time.perf_counter() - began,
             "n_parameters": model.n_parameters,
+            "trained_by": model.trained_by,
         }
         write_bundle(self.path(fit.key, "weights"), header, arrays)
         write_bundle(self.path(fit.key, "outcome"), facts, {"val_scores": scores})
         self._drop_checkpoints(fit)
-        return Outcome(scores, **facts)
+        return Outcome(scores, **facts, gave_way=model.gave_way)
 
     def _drop_checkpoints(self, fit: Fit) -> None:
         for path in (self.folder / fit.key[:2]).glob(f"{fit.key}.checkpoint*"):

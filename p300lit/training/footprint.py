@@ -13,7 +13,8 @@ from p300lit.errors import listing
 from p300lit.limits import require_memory
 from p300lit.models import is_our_network, is_users
 from p300lit.models.estimator import Estimator
-from p300lit.models.spec import ModelSpec, schema_of, sizes_in
+from p300lit.models.kinds import schema_of, sizes_in
+from p300lit.models.spec import ModelSpec
 from p300lit.training.sampling import chunk_size
 
 _COPIES_OF_WEIGHTS = 6  # themselves, their gradients, two moments, the best ones and a checkpoint's

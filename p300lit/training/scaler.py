@@ -28,6 +28,7 @@ class Scaler:
 
     def __init__(self, steps: Steps, n_chans: int, subjects: Sequence[str] = ()) -> None:
         self.steps, self.subjects = steps, list(subjects)
+        self.is_fitted = True  # false beside weights that came without their scaling
         sets = 1 + len(subjects)
         self.clean = np.eye(n_chans, dtype=np.float32)
         self.centre, self.spread = np.zeros((sets, n_chans, 1), np.float32), np.ones((sets, n_chans, 1), np.float32)
@@ -36,6 +37,11 @@ class Scaler:
     @property
     def is_identity(self) -> bool:
         return not (self.steps.ica or self.steps.whiten or self.steps.scale != "none")
+
+    @property
+    def learns(self) -> bool:
+        """Whether it needs training rows."""
+        return self.steps.ica or self.steps.whiten or self.steps.scale in ("channel", "robust")
 
     @classmethod
     def fit(cls, steps: Steps, epochs: Epochs, rows: np.ndarray) -> Self:

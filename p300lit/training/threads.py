@@ -9,6 +9,7 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 from p300lit.models.spec import ModelSpec
+from p300lit.training.autologging import without_autologging
 
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -21,10 +22,11 @@ def _thread_pools(with_torch: bool) -> ThreadpoolController:
 
 @contextmanager
 def reproducibly(spec: ModelSpec) -> Iterator[None]:
-    """Fix the number of threads, on which rounding depends, and keep the caller's random state."""
+    """Fix the number of threads, on which rounding depends, and keep the caller's random state and MLflow runs."""
     threads, with_torch = spec.params.get("threads", 1), "torch" in sys.modules
     with (
         _ONE_AT_A_TIME,
+        without_autologging(),
         _in_torch(threads) if with_torch else nullcontext(),
         _thread_pools(with_torch).limit(limits=threads),
     ):
@@ -35,7 +37,7 @@ def reproducibly(spec: ModelSpec) -> Iterator[None]:
 def _in_torch(threads: int) -> Iterator[None]:
     import torch
 
-    before = torch.get_num_threads()
+    before, was_deterministic = torch.get_num_threads(), torch.backends.cudnn.deterministic
     with torch.random.fork_rng(devices=[]):
         torch.set_num_threads(threads)
         torch.backends.cudnn.deterministic = True
@@ -45,3 +47,4 @@ def _in_torch(threads: int) -> Iterator[None]:
         finally:
             torch.set_flush_denormal(False)
             torch.set_num_threads(before)
+            torch.backends.cudnn.deterministic = was_deterministic

@@ -1,7 +1,6 @@
 """Training any model on given rows."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -11,20 +10,24 @@ from p300lit.data.settings import Steps
 from p300lit.errors import UserError
 from p300lit.files import seed_from
 from p300lit.models import LABEL_FREE, NO_DECODER
+from p300lit.models.kinds import is_ensemble
 from p300lit.models.network import Network
-from p300lit.models.spec import ModelSpec, is_ensemble
+from p300lit.models.spec import ModelSpec
 from p300lit.protocols.groups import time_blocks
+from p300lit.training.accelerated import AcceleratedFit, Unavailable, working_stand_in
 from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.ensemble import train_ensemble
+from p300lit.training.epoch_rules import seed_torch
 from p300lit.training.failures import Diverged
 from p300lit.training.footprint import require_room_to_fit
-from p300lit.training.hooks import Hooks
+from p300lit.training.hooks import Hooks, warn_of_giving_way
 from p300lit.training.label_free import learn_prior
-from p300lit.training.loop import seed_torch, train_network
+from p300lit.training.lightning_fit import fit_with_lightning
 from p300lit.training.sampling import averaged, has_repetitions
 from p300lit.training.scaler import Scaler
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained
+from p300lit.training.trainers import ACCELERATOR, ESTIMATOR, LIGHTNING, joined_trainers, trainer_of
 
 
 def train(
@@ -36,19 +39,22 @@ def train(
     *,
     start: Trained | None = None,
     freeze: Sequence[str] = (),
-    hooks: Hooks = Hooks(),  # noqa: B008
+    hooks: Hooks | None = None,
 ) -> Trained:
     """Train on `rows`, with `val` for early stopping. `start` is a pretrained model to go on from."""
+    hooks = hooks or Hooks()
     if spec.kind in LABEL_FREE:
         with reproducibly(spec):
-            return learn_prior(spec, epochs, rows, start)
+            return replace(learn_prior(spec, epochs, rows, start), trained_by=ESTIMATOR)
     if start and not len(rows):
         return replace(start, curve=[])
     with reproducibly(spec):
         scaler, pending, epochs, rows, val = _prepare(spec.steps, epochs, rows, val, start)
         if is_ensemble(spec.kind):
             ensemble = train_ensemble(train, spec, pending, epochs, rows, val, seed, start, freeze, hooks)
-            return Trained(spec, epochs.geometry, scaler, ensemble)
+            trained_by = joined_trainers(member.trained_by for member in ensemble.members)
+            gave_way = max(member.gave_way for member in ensemble.members)
+            return Trained(spec, epochs.geometry, scaler, ensemble, trained_by=trained_by, gave_way=gave_way)
         require_room_to_fit(spec, epochs.geometry, len(rows))
         seed_torch(seed_from(seed, "weights"))
         model = spec.build(epochs.geometry, seed)
@@ -59,15 +65,26 @@ def train(
             part, model.pretrained = data.train_part, start and start.core
             weight = None if part.weight is None else part.weight.double().numpy()
             model.fit(part.x[part.index].numpy(), part.y.long().numpy(), weight)
-            return Trained(spec, epochs.geometry, scaler, model)
+            return Trained(spec, epochs.geometry, scaler, model, trained_by=ESTIMATOR)
         if start:
             assert isinstance(start.core, Network)
             inherit_weights(model, start.core)
             model.freeze_blocks(freeze)
         data.batch_size = model.recipe.batch_size
-        # Augmented input changes with every batch, so nothing can be computed ahead.
-        with nullcontext() if model.recipe.augments else model.laying_out_frozen() as data.lay_out:
-            return Trained(spec, epochs.geometry, scaler, model, train_network(model, data, hooks))
+        return _fit_network(Trained(spec, epochs.geometry, scaler, model), model, data, hooks)
+
+
+def _fit_network(untrained: Trained, network: Network, data: EpochsDataModule, hooks: Hooks) -> Trained:
+    spec, gave_way = untrained.spec, ""
+    if trainer_of(spec, hooks.fast) == ACCELERATOR:
+        try:
+            stand_in = working_stand_in(network, data)
+        except Unavailable as error:
+            gave_way = str(error)
+        else:
+            return replace(untrained, curve=AcceleratedFit(stand_in, data, hooks).run(), trained_by=ACCELERATOR)
+    curve = fit_with_lightning(spec, network, data, hooks)
+    return replace(untrained, curve=curve, trained_by=LIGHTNING, gave_way=gave_way)
 
 
 def _prepare(
@@ -77,7 +94,9 @@ def _prepare(
 
     def scaler_of(examples: Epochs, own: np.ndarray) -> Scaler:
         # Pretrained layers keep the input that they learnt on, unless it is meant to be the subject's own.
-        return start.scaler if start and not (steps.whiten or steps.ica) else Scaler.fit(steps, examples, own)
+        if start and start.scaler.is_fitted and not (steps.whiten or steps.ica):
+            return start.scaler
+        return Scaler.fit(steps, examples, own)
 
     if steps.average == 1:
         scaler = scaler_of(epochs, rows)
@@ -113,6 +132,9 @@ def train_alone(spec: ModelSpec, epochs: Epochs, rows: np.ndarray, seed: int, st
         raise UserError(NO_DECODER)
     val = rows[time_blocks(epochs.y[rows], 5)[-1]] if spec.stops_early else rows[:0]
     try:
-        return train(spec, epochs, np.setdiff1d(rows, val), val, seed, start=start)
+        trained = train(spec, epochs, np.setdiff1d(rows, val), val, seed, start=start)
     except Diverged as error:
         raise UserError(f"{error}. Lower lr, or scale the input.") from error
+    if trained.gave_way:
+        warn_of_giving_way(trained.gave_way)
+    return trained

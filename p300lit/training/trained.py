@@ -14,7 +14,9 @@ from p300lit.files import Arrays, nest, unnest
 from p300lit.models import is_users, model_class
 from p300lit.models.custom.code import code_of, file_code
 from p300lit.models.estimator import Estimator, take_learnt
-from p300lit.models.spec import ModelSpec, is_network
+from p300lit.models.kinds import is_network
+from p300lit.models.spec import ModelSpec
+from p300lit.training.autologging import without_autologging
 from p300lit.training.hooks import Curve
 from p300lit.training.sampling import averaged, chunks, has_repetitions
 from p300lit.training.scaler import Scaler
@@ -49,6 +51,8 @@ class Trained:
     scaler: Scaler
     core: "Network | Estimator | TrainedEnsemble | Unbuilt"
     curve: Curve = field(default_factory=list)
+    trained_by: str = ""  # lightning, accelerator or estimator, for a model that was just trained
+    gave_way: str = ""  # why the accelerator did not work, if it was to be used
 
     def score_rows(self, epochs: Epochs, rows: np.ndarray) -> np.ndarray:
         """Log-odds for these rows. Where rounds are averaged, a flash gets the score of its average."""
@@ -77,7 +81,8 @@ class Trained:
         """Log-odds for epochs (n, channels, times), given as an array or a tensor."""
         sets = self.scaler.sets_of(subjects) if self.scaler.subjects and subjects is not None else 0
         if isinstance(self.core, Estimator):
-            return np.asarray(self.core.decision_function(self.scaler(np.asarray(X, np.float32), sets)), float)
+            with without_autologging():  # estimating a covariance is a fit to scikit-learn
+                return np.asarray(self.core.decision_function(self.scaler(np.asarray(X, np.float32), sets)), float)
         if isinstance(self.core, TrainedEnsemble):
             x = self.scaler(np.asarray(X, np.float32), sets)
             return self.core.coef @ [member.score(x, subjects) for member in self.core.members] + self.core.intercept
@@ -111,8 +116,11 @@ class Trained:
         return sum(weight.numel() for weight in self.core.parameters())
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
-        header: dict[str, Any] = {"model": self.spec.plain(), "geometry": asdict(self.geometry)}
+        # Scoring needs no Trainer, and a file that named callbacks would have them imported for fine-tuning.
+        header: dict[str, Any] = {"model": replace(self.spec, trainer={}).plain(), "geometry": asdict(self.geometry)}
         header["subjects"] = self.scaler.subjects
+        if not self.scaler.is_fitted:
+            header["lacks_scaling"] = True
         if isinstance(self.core, Estimator):
             core = _learnt(self.core) | (_dump_foreign(self.core) if is_users(self.spec.kind) else {})
         elif isinstance(self.core, Unbuilt):
@@ -132,6 +140,7 @@ class Trained:
         spec, stored = ModelSpec.from_plain(header["model"]), unnest("core", arrays)
         geometry = Geometry(**header["geometry"] | {"channels": tuple(header["geometry"]["channels"])})
         scaler = Scaler(spec.steps, len(geometry.channels), header["subjects"])
+        scaler.is_fitted = not header.get("lacks_scaling")
         for name in Scaler.ARRAYS:
             setattr(scaler, name, arrays[f"scaler/{name}"])
         if "members" in header:
@@ -147,9 +156,9 @@ class Trained:
             if "skops" in stored:
                 cast(Any, core).estimator = _load_foreign(stored["skops"], spec.kind)
         else:
-            from p300lit.training.state import to_tensors
+            import torch
 
-            core.eval().load_state_dict(to_tensors(stored))
+            core.eval().load_state_dict({name: torch.tensor(array) for name, array in stored.items()})
         return cls(spec, geometry, scaler, core)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from p300lit.training.fits import Fit, FitStore, Outcome
+from p300lit.training.hooks import warn_of_giving_way
 from p300lit.training.process import OnEpoch, Process
 
 
@@ -15,7 +16,10 @@ class Worker:
         self.store, self.closed = store, False
 
     def compute(self, fit: Fit, on_epoch: OnEpoch = None) -> Outcome:
-        return self.store.outcome(fit.key) or self._call("compute", (fit,), on_epoch)
+        outcome = self.store.outcome(fit.key) or self._call("compute", (fit,), on_epoch)
+        if outcome.gave_way:
+            warn_of_giving_way(outcome.gave_way)
+        return outcome
 
     def scores(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         stored = self.store.stored_scores(fit, rows)

@@ -22,7 +22,7 @@ from p300lit.errors import RetryableError, UserError
 from p300lit.files import file_digest
 from p300lit.models.custom import code
 from p300lit.models.custom.code import code_of
-from p300lit.models.spec import schema_of
+from p300lit.models.kinds import schema_of
 from p300lit.workers.schedule import drive
 
 # Its AUC shows which code ran: well above a half with SIGN = 1, and one minus that with SIGN = -1.

@@ -22,10 +22,10 @@ from p300lit.models.blocks import layers
 from p300lit.models.classical.shrinkage_lda import shrinkage_intensity, shrunken_lda
 from p300lit.models.classical.swlda import stepwise
 from p300lit.models.classical.toeplitz_lda import block_toeplitz
+from p300lit.models.kinds import defaults_of, is_network
 from p300lit.models.network import log_odds
 from p300lit.models.networks.eegnet import EEGNet
 from p300lit.models.networks.frames_3d import CubeConv
-from p300lit.models.spec import defaults_of, is_network
 from p300lit.scoring.metrics import auc
 from p300lit.study.candidate import check_models
 from p300lit.study.schema import Study

@@ -17,7 +17,7 @@ from sklearn.metrics import roc_auc_score
 import p300lit
 from p300lit.files import read_bundle, write_bundle, write_json
 from p300lit.models import MODELS
-from p300lit.models.spec import is_network
+from p300lit.models.kinds import is_network
 from p300lit.report import prose
 from p300lit.report.tables import comparison_table
 from p300lit.results.comparison import Comparisons

@@ -1,5 +1,6 @@
 """Choosing the device. The GPUs here are mocks, on which nothing is computed."""
 
+import os
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -38,7 +39,11 @@ def machine_with(*gpus):
         asked.append(accelerator)
         return real(accelerator="cpu", **options)
 
-    with patch.object(devices, "local_devices", lambda: ["cpu", *gpus]), patch.object(pl, "Trainer", trainer):
+    with (
+        patch.object(devices, "local_devices", lambda: ["cpu", *gpus]),
+        patch.object(pl, "Trainer", trainer),
+        patch.dict(os.environ, P300LIT_FAST="0"),
+    ):
         yield asked
 
 

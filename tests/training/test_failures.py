@@ -17,7 +17,7 @@ from users_models import Net
 
 from p300lit.data.opening import temporary_dataset
 from p300lit.data.settings import Epoching
-from p300lit.training import datamodule, state
+from p300lit.training import datamodule
 from p300lit.training.fits import Fit, FitFailed, FitStore
 
 
@@ -101,7 +101,7 @@ def test_an_error_in_scoring_ends_only_the_fit(store, fit, arrange):
 def test_the_workspaces_own_errors_are_not_the_models(store, fit, monkeypatch, place):
     full = raising(OSError(errno.ENOSPC, "No space left on device"))
     if place == "checkpoint":
-        monkeypatch.setattr(state, "LONG_FIT", 0)
+        monkeypatch.setattr("p300lit.training.epoch_rules.LONG_FIT", 0)
         monkeypatch.setattr(os, "fsync", full)
     if place == "scratch":
         monkeypatch.setattr(datamodule, "_MOST_IN_MEMORY", 0)

@@ -1,5 +1,4 @@
 import copy
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,19 +8,17 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 from p300lit import UserError
 from p300lit.data.epoching.epochs import Epochs
-from p300lit.models import network
+from p300lit.models.augment import augment
 from p300lit.models.recipe import Recipe
 from p300lit.training import datamodule
-from p300lit.training import state as progress
-from p300lit.training.augment import augment
+from p300lit.training import epoch_rules as progress
 from p300lit.training.hooks import Hooks, Stopped
-from p300lit.training.stepping import fast_step
 from p300lit.training.train import train
 
 EVERYTHING = {"shift": 0.03, "mixup": 0.3, "channel_dropout": 0.1, "average_weights": 0.7}
 
 
-def test_early_stopping_restores_the_best_weights():
+def test_early_stopping_restores_the_best_weights(fast):
     epochs = simulated(amplitude=3)
     rows, val = halves(epochs)
     model = train(spec("vareka-cnn", lr=0.02, dropout=0.0, patience=3, max_epochs=60), epochs, rows, val, 0)
@@ -33,7 +30,7 @@ def test_early_stopping_restores_the_best_weights():
 
 
 @pytest.mark.parametrize("params", [{}, {"optimizer": "adadelta", "l2": 0.001}, {"optimizer": "sgd"}, EVERYTHING])
-def test_a_fit_goes_on_from_its_checkpoint_to_the_same_result(tmp_path, monkeypatch, params):
+def test_a_fit_goes_on_from_its_checkpoint_to_the_same_result(tmp_path, monkeypatch, params, fast):
     monkeypatch.setattr(progress, "LONG_FIT", 0)
     monkeypatch.setattr(progress, "MOST_WRITING", np.inf)
     epochs, path, seen = simulated(), tmp_path / "checkpoint.npz", []
@@ -43,7 +40,8 @@ def test_a_fit_goes_on_from_its_checkpoint_to_the_same_result(tmp_path, monkeypa
     resumed, whole = train(*job, hooks=Hooks(lambda curve: seen.append(len(curve)), path)), train(*job)
     assert (seen, resumed.curve) == ([4, 5, 6], whole.curve)
     np.testing.assert_array_equal(resumed.score(epochs.X), whole.score(epochs.X))
-    path.write_bytes(path.read_bytes()[:999])
+    (written,) = tmp_path.iterdir()
+    written.write_bytes(written.read_bytes()[:999])
     assert train(*job, hooks=Hooks(None, path)).curve == whole.curve
 
 
@@ -55,7 +53,7 @@ def test_a_fit_goes_on_from_its_checkpoint_to_the_same_result(tmp_path, monkeypa
         ("vareka-cnn", ["conv"], {}),
     ],
 )
-def test_frozen_means_frozen(kind, frozen, params):
+def test_frozen_means_frozen(kind, frozen, params, fast):
     epochs, model_spec = simulated(), spec(kind, max_epochs=3, **params)
     source, target = halves(epochs)
     start = train(model_spec, epochs, source, source[:0], 0)
@@ -67,25 +65,7 @@ def test_frozen_means_frozen(kind, frozen, params):
         train(model_spec, epochs, target, target[:0], 1, start=start, freeze=[frozen[0] + "x"])
 
 
-@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW, partial(torch.optim.SGD, momentum=0.9)])
-def test_the_fast_step_is_torchs_own(kind):
-    results = []
-    for fast in (False, True):
-        torch.manual_seed(0)
-        layer = torch.nn.Linear(5, 3)
-        optimizer = kind(layer.parameters(), 0.1, weight_decay=0.01, fused=True)
-        step = optimizer.step
-        for i in range(7):
-            optimizer.zero_grad()
-            layer(torch.randn(4, 5)).square().sum().backward()
-            step()
-            step = fast_step(optimizer) if fast and i % 3 == 0 else step
-        results.append(layer.state_dict())
-    assert fast_step(optimizer) != optimizer.step
-    torch.testing.assert_close(*results, rtol=0, atol=0)
-
-
-def test_step_decay():
+def test_step_decay(fast):
     recipe = spec("ma-cnn").recipe
     assert [recipe.lr_factor(epoch) for epoch in (0, 39, 40, 60, 99)] == [1, 1, 0.5, 0.25, 0.125]
     epochs = simulated()
@@ -118,16 +98,14 @@ def test_a_frozen_front_is_computed_once_to_the_same_result(kind, frozen, monkey
     epochs, model_spec, seen = simulated(), spec(kind, max_epochs=3, balance="none", **SMALL.get(kind, {})), []
     source, target = halves(epochs)
     start = train(model_spec, epochs, source, source[:0], 0)
-    front = type(start.core.blocks()[frozen[0]])
+    front = type(start.core.named_blocks()[frozen[0]])
     forward = front.forward
     monkeypatch.setattr(
         front, "forward", lambda self, x: seen.append(len(x) * (not self.weight.requires_grad)) or forward(self, x)
     )
     once = train(model_spec, epochs, target, target[:0], 1, start=start, freeze=frozen)
-    assert len(target) <= sum(seen) <= len(target) + 2
-    monkeypatch.setattr(network, "_is_constant", lambda module: False)
-    monkeypatch.setattr(type(start.core), "chain", lambda self: None)
-    again = train(model_spec, epochs, target, target[:0], 1, start=start, freeze=frozen)
+    assert len(target) <= sum(seen) <= len(target) + 2 + model_spec.recipe.batch_size  # one batch tries the compiler
+    again = train(model_spec, epochs, target, target[:0], 1, start=start, freeze=frozen, hooks=Hooks(fast=False))
     assert sum(seen) > 4 * len(target)
     np.testing.assert_allclose(once.score(epochs.X), again.score(epochs.X), atol=2e-3)
 

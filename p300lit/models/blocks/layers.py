@@ -3,7 +3,7 @@
 While a network is traced for ONNX, which cannot express their views, they fall back on those parents.
 """
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -13,25 +13,11 @@ Pooling = Literal["avg", "max"]
 Activation = Literal["elu", "relu"]
 ACTIVATIONS = {"elu": nn.ELU, "relu": nn.ReLU}
 FEWEST_FOR_BYTES = 2048  # values; for fewer, torch's dropout is the faster
-_MOST_UNITS = 64  # with more, torch's LSTM is the faster
-
-
-class Rows(NamedTuple):
-    """The batch `source[numbers]`, not yet gathered."""
-
-    source: Tensor
-    numbers: Tensor
 
 
 def fits(what: str, size: int, length: int) -> None:
     if size > length:
         raise ValueError(f"impossible shape: {what} is {size}, but its input is only {length} long")
-
-
-def can_fuse(x: Tensor) -> bool:
-    """Whether the loops of `fused` can take this input. A single epoch, as online, never waits for them to load."""
-    traced = torch.jit.is_tracing() or torch.compiler.is_compiling()
-    return not traced and x.is_cpu and x.dtype == torch.float32 and len(x) > 1
 
 
 def in_256ths(rate: float) -> int:
@@ -126,17 +112,3 @@ class SharedFilters(nn.Conv1d):
         band = taps.unfold(1, n, 1).flip(2)  # [f, s, t] weighs input s in output t
         grouped = x.unflatten(1, (filters, -1)).transpose(0, 1)
         return torch.bmm(grouped.flatten(1, 2), band).view(grouped.shape).transpose(0, 1).flatten(1, 2)
-
-
-class SequenceLSTM(nn.LSTM):
-    """One layer that maps (batch, steps, features) to its output at every step."""
-
-    def __init__(self, n_in: int, units: int) -> None:
-        super().__init__(n_in, units, batch_first=True)
-
-    def outputs(self, x: Tensor) -> Tensor:
-        if not can_fuse(x) or self.hidden_size > _MOST_UNITS:
-            return self(x)[0]
-        from p300lit.models.blocks.fused.lstm import fused_lstm
-
-        return fused_lstm(self, x)

@@ -15,13 +15,15 @@ from p300lit.models.recipe import ModelDefaults
 
 
 class ForeignNetwork(Network):
-    defaults = ModelDefaults("the user's own network", {"scale": "robust"})
+    """It is what gets stored and scored. It also trains the module, unless that has steps of its own."""
+
+    not_hyperparameters = ("module",)
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
 
-    def blocks(self) -> dict[str, nn.Module]:
+    def named_blocks(self) -> dict[str, nn.Module]:
         return {name: block for name, block in self.module.named_children() if block.state_dict()}
 
     def logits(self, x: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from p300lit.models.blocks.front import Front
-from p300lit.models.blocks.layers import Activation, Dropout, Pooling, SequenceLSTM
+from p300lit.models.blocks.layers import Activation, Dropout, Pooling
 from p300lit.models.network import Network
 from p300lit.models.networks.vareka_cnn import FRONT_SPACE, PREPROCESS, SOURCE, TRAINING
 from p300lit.models.recipe import ModelDefaults
@@ -55,9 +55,10 @@ class CNNLSTM(Network):
     ) -> None:
         super().__init__()
         self.conv = Front(n_chans, n_times, filters, kernel, activation, batch_norm, dropout, pooling, pool_size)
-        self.lstm = SequenceLSTM(filters, lstm_units)
+        self.lstm = nn.LSTM(filters, lstm_units, batch_first=True)
         self.output = nn.Sequential(Dropout(dropout), nn.Linear(self.conv.n_steps * lstm_units, 2))
         self.glorot()
 
     def logits(self, x: Tensor) -> Tensor:
-        return self.output(self.lstm.outputs(self.conv(x).transpose(1, 2)).flatten(1))
+        outputs, _ = self.lstm(self.conv(x).transpose(1, 2))
+        return self.output(outputs.flatten(1))

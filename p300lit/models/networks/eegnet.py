@@ -1,7 +1,5 @@
 """EEGNet."""
 
-from typing import TYPE_CHECKING, Any
-
 import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
@@ -10,9 +8,6 @@ from p300lit.models.blocks.layers import Dropout, Pool, Pooling, SharedFilters, 
 from p300lit.models.network import Network, Stage
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
-
-if TYPE_CHECKING:
-    from p300lit.models.blocks.fused.chain import Chain
 
 
 class EEGNet(Network):
@@ -81,26 +76,6 @@ class EEGNet(Network):
     def stages(self) -> list[Stage]:
         layers = (self.spatial, *self.temporal, *self.separable)
         return [*((layer, layer) for layer in layers), (self.output, lambda x: self.output(x.flatten(1)))]
-
-    def chain(self) -> "Chain | None":
-        if type(self) is not EEGNet:  # a subclass may compute something else
-            return None
-        from p300lit.models.blocks.fused.chain import Chain, Columns, Dense, Drop, Filters, Link, Mix, NormPool
-
-        first: list[Any] = list(self.temporal)
-        second: list[Any] = list(self.separable)
-        links: dict[nn.Module, Link] = {  # by the stage at which each begins
-            self.spatial: Mix(self.spatial.weight),
-            first[0]: Filters(first[0]),
-            first[1]: NormPool(first[1], first[3]),
-            first[4]: Drop(first[4]),
-            second[0]: Filters(second[0]),
-            second[1]: Mix(second[1].weight),
-            second[2]: NormPool(second[2], second[4]),
-            second[5]: Drop(second[5]),
-            self.output: Dense(self.output),
-        }
-        return Chain([Columns(), *(links[layer] for layer, _ in self.stages()[self._skipped :] if layer in links)])
 
     def constrain(self) -> None:
         if self.max_norm and self.spatial.weight.requires_grad:

@@ -29,7 +29,7 @@ class MCNN(Network):
         sizes = (n_chans, n_times, spatial_filters, filters, kernel, dense)
         self.networks = nn.ModuleList(CCNN(*sizes) for _ in range(n_networks))
 
-    def blocks(self) -> dict[str, nn.Module]:
+    def named_blocks(self) -> dict[str, nn.Module]:
         """A block is that layer of every network."""
         names = ("spatial", "temporal", "dense", "output")
         return {name: nn.ModuleList(getattr(network, name) for network in self.networks) for name in names}

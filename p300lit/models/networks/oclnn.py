@@ -3,7 +3,7 @@
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.blocks.layers import Dropout, PatchConv, Rows, patches
+from p300lit.models.blocks.layers import Dropout, PatchConv, patches
 from p300lit.models.network import Network
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
@@ -22,7 +22,6 @@ class OCLNN(Network):
         space={"dropout": {"low": 0.0, "high": 0.7}, "filters": [8, 16, 32], "segments": [10, 15, 20, 30]},
         arithmetic=1,
     )
-    reads_rows = True
 
     def __init__(
         self,
@@ -41,9 +40,5 @@ class OCLNN(Network):
     def lay_out(self, x: Tensor) -> Tensor:
         return patches(x, self.width)
 
-    def logits(self, x: Tensor | Rows) -> Tensor:
-        if isinstance(x, Tensor):
-            return self.output(self.conv(x).flatten(1))
-        from p300lit.models.blocks.fused.patches import fused_patches
-
-        return self.output(fused_patches(self.conv, x).flatten(1))
+    def logits(self, x: Tensor) -> Tensor:
+        return self.output(self.conv(x).flatten(1))

@@ -1,7 +1,5 @@
 """Vařeka's convolutional network."""
 
-from typing import TYPE_CHECKING, Any
-
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
@@ -10,9 +8,6 @@ from p300lit.models.blocks.layers import ACTIVATIONS, Activation, Dropout, Pooli
 from p300lit.models.network import Network
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
-
-if TYPE_CHECKING:
-    from p300lit.models.blocks.fused.chain import Chain
 
 SOURCE = "Vařeka 2021, Comparison of convolutional and recurrent neural networks for the P300 detection"
 PREPROCESS = {"band": None, "window": [-0.2, 1.0], "baseline": [-0.2, 0.0], "sfreq": None}
@@ -59,16 +54,3 @@ class VarekaCNN(Network):
 
     def logits(self, x: Tensor) -> Tensor:
         return self.output(self.dense(self.conv(x).flatten(1)))
-
-    def chain(self) -> "Chain | None":
-        usual = isinstance(self.conv.norm, nn.BatchNorm1d) and self.conv.is_short and self.recipe.batch_size > 1
-        if type(self) is not VarekaCNN or not usual:  # a subclass may compute something else
-            return None
-        from p300lit.models.blocks.fused.chain import ActivateNorm, Chain, Dense, Drop, FrontEnd, Link
-
-        layers: list[Any] = list(self.dense)
-        links: list[Link] = [FrontEnd(self.conv)]
-        for i in range(0, len(layers), 4):
-            linear, activation, norm, dropout = layers[i : i + 4]
-            links += [Dense(linear), ActivateNorm(activation, norm), Drop(dropout)]
-        return Chain([*links, Dense(self.output)])

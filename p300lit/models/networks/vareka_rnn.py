@@ -3,7 +3,7 @@
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from p300lit.models.blocks.layers import Dropout, SequenceLSTM
+from p300lit.models.blocks.layers import Dropout
 from p300lit.models.network import Network
 from p300lit.models.networks.vareka_cnn import PREPROCESS, SOURCE, TRAINING
 from p300lit.models.recipe import ModelDefaults
@@ -25,7 +25,7 @@ class VarekaRNN(Network):
         self, n_chans: int, n_times: int, lstm_units: PositiveInt = 25, dense: PositiveInt = 50, dropout: Fraction = 0.5
     ) -> None:
         super().__init__()
-        self.lstm = SequenceLSTM(n_chans, lstm_units)
+        self.lstm = nn.LSTM(n_chans, lstm_units, batch_first=True)
         self.dense = nn.Sequential(Dropout(dropout), nn.Linear(lstm_units, dense), nn.ELU(), Dropout(dropout))
         self.output = nn.Linear(n_times * dense, 2)
         self.glorot()
@@ -34,4 +34,5 @@ class VarekaRNN(Network):
         return x.transpose(1, 2)
 
     def logits(self, x: Tensor) -> Tensor:
-        return self.output(self.dense(self.lstm.outputs(x)).flatten(1))
+        outputs, _ = self.lstm(x)
+        return self.output(self.dense(outputs).flatten(1))

@@ -7,19 +7,19 @@ import forking
 import numpy as np
 import pytest
 import torch
-from helpers import halves, simulated, spec
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
+from p300lit.accelerator import compiling
+from p300lit.accelerator.front import fused_front
+from p300lit.accelerator.lstm import fused_lstm
+from p300lit.accelerator.masks import draw_mask
+from p300lit.accelerator.patches import fused_patches
+from p300lit.accelerator.rows import Rows
 from p300lit.models.blocks.front import Front
-from p300lit.models.blocks.fused import compiling
-from p300lit.models.blocks.fused.front import fused_front
-from p300lit.models.blocks.fused.masks import draw_mask
-from p300lit.models.blocks.fused.patches import fused_patches
-from p300lit.models.blocks.layers import Dropout, Rows, SequenceLSTM
+from p300lit.models.blocks.layers import Dropout
 from p300lit.models.networks.oclnn import OCLNN
-from p300lit.training.train import train
 
 
 def assert_close(ours, exact, tolerance=1e-4):
@@ -98,9 +98,9 @@ def test_the_front_end_with_a_single_window():
 @pytest.mark.parametrize("size", [1, 30])
 def test_the_lstm_equals_its_plain_twin(shape, size):
     torch.manual_seed(0)
-    layer, x = SequenceLSTM(*shape[2:]), (size * torch.randn(shape[:3])).requires_grad_()
+    layer, x = nn.LSTM(*shape[2:], batch_first=True), (size * torch.randn(shape[:3])).requires_grad_()
     twin, wide = copy.deepcopy(layer).double(), x.detach().double().requires_grad_()
-    out, exact = layer.outputs(x), nn.LSTM.forward(twin, wide)[0]
+    out, exact = fused_lstm(layer, x), nn.LSTM.forward(twin, wide)[0]
     assert "Fused" in type(out.grad_fn).__name__
     pull = torch.randn(out.shape)
     assert_close([out], [exact])
@@ -127,17 +127,7 @@ def test_patches_read_in_place_equal_their_plain_twin(batch, dropout, shape):
 @pytest.mark.parametrize(("shape", "number"), [((5, 2, 11), 0), ((5, 12), 0), ((5, 2, 12), 5), ((5, 2, 12), -1)])
 def test_rows_that_are_not_there_are_refused(shape, number):
     with pytest.raises(ValueError, match="do not fit"):
-        OCLNN(3, 8, segments=2).logits(Rows(torch.randn(shape), torch.tensor([1, number])))
-
-
-def test_oclnn_learns_the_same_from_rows_as_from_gathered_batches(monkeypatch):
-    epochs = simulated()
-    job = (spec("oclnn", max_epochs=3, batch_size=32, dropout=0.0), epochs, *halves(epochs), 0)
-    in_place = train(*job)
-    monkeypatch.setattr(OCLNN, "reads_rows", False)
-    gathered = train(*job)
-    np.testing.assert_allclose(in_place.score(epochs.X), gathered.score(epochs.X), atol=1e-3)
-    assert in_place.curve[-1] == pytest.approx(gathered.curve[-1], abs=1e-3)
+        fused_patches(OCLNN(3, 8, segments=2).conv, Rows(torch.randn(shape), torch.tensor([1, number])))
 
 
 def test_the_activations_are_good_to_float32():
@@ -154,7 +144,7 @@ def test_masks_drop_their_share_independently():
     for other in (second, *(np.roll(first, lag) for lag in (1, 8, 16, 2384))):
         assert abs(np.corrcoef(first, other)[0, 1]) < 0.008
     front, x = paper_front(), torch.randn(4, 3, 1200)
-    assert not torch.equal(front(x), front(x))
+    assert not torch.equal(fused_front(front, x), fused_front(front, x))
 
 
 @pytest.mark.parametrize("layer", ["avg", "max", "relu", "lstm"])
@@ -162,28 +152,19 @@ def test_a_nan_spoils_its_own_example_alone(layer):
     x = torch.randn(4, 3, 400)
     x[2, 1, 20] = torch.nan
     changes = {"activation": "relu"} if layer == "relu" else {"pooling": layer}
-    out = SequenceLSTM(3, 5).outputs(x.mT) if layer == "lstm" else paper_front(400, **changes).eval()(x)
+    if layer == "lstm":
+        out = fused_lstm(nn.LSTM(3, 5), x.mT)
+    else:
+        out = fused_front(paper_front(400, **changes).eval(), x)
     assert out.flatten(1).isnan().any(dim=1).tolist() == [False, False, True, False]
 
 
 @pytest.mark.parametrize("shape", [(4, 2, 40), (4, 4, 40), (4, 3, 9), (3, 40)])
 def test_input_of_another_shape_never_reaches_the_loops(shape):
     with pytest.raises(ValueError, match="does not fit"):
-        paper_front()(torch.randn(shape))
+        fused_front(paper_front(), torch.randn(shape))
     with pytest.raises(ValueError, match="does not fit"):
-        SequenceLSTM(3, 5).outputs(torch.randn(shape))
-
-
-def test_a_batch_takes_the_loops_and_gives_what_single_epochs_give(monkeypatch):
-    front, x = paper_front().eval(), torch.randn(4, 3, 1200)
-    singly = torch.cat([front(one) for one in x[:, None]])
-    monkeypatch.setattr(front, "plain", None)
-    assert_close([front(x)], [singly], 1e-6)
-
-
-def test_the_gradient_of_the_input_is_there_for_saliency_maps():
-    front, x = paper_front().eval(), torch.randn(4, 3, 1200, requires_grad=True)
-    assert torch.autograd.grad(front(x).sum(), x)[0].abs().sum() > 0
+        fused_lstm(nn.LSTM(3, 5), torch.randn(shape))
 
 
 FITS = """
@@ -200,8 +181,8 @@ numba.config.reload_config()
 X, rows = np.random.default_rng(0).standard_normal((50, 3, 400), np.float32), np.arange(50)
 epochs = Epochs.from_arrays(X, rows % 2, Geometry(("Fz", "Cz", "Pz"), 400, 128, 0))
 specs = [ModelSpec.resolve(kind, {"max_epochs": 2}, Steps()) for kind in ("cnn-lstm", "oclnn", "eegnet")]
-specs[0].build(epochs.geometry).eval()(torch.ones(1, 3, 400))
-assert "p300lit.models.blocks.fused" not in sys.modules, "one epoch, as online, must not wait for the compiler"
+specs[0].build(epochs.geometry).eval()(torch.ones(9, 3, 400))
+assert "p300lit.accelerator.compiling" not in sys.modules, "scoring must not wait for the compiler"
 for spec in specs:
     print(train(spec, epochs, rows, rows[:0], 0).score(X).tolist())
 """

@@ -6,8 +6,8 @@ Maps have the shape (maps, times, columns). The columns are the batch, and then 
 import numpy as np
 from numpy import float32, ndarray
 
-from p300lit.models.blocks.fused.compiling import compiled, expm1_series, inlined
-from p300lit.models.blocks.fused.lanes import WIDTH, Lanes, full, if_less, load, store, total, transpose
+from p300lit.accelerator.compiling import compiled, expm1_series, inlined
+from p300lit.accelerator.lanes import WIDTH, Lanes, full, if_less, load, store, total, transpose
 
 AT_ONCE = 4  # outputs of a filter, whose sums do not wait for each other
 

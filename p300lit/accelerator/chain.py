@@ -12,9 +12,10 @@ from numpy import ndarray
 from scipy.special import expit
 from torch import Tensor, nn
 
-from p300lit.models.blocks.fused import chain_loops, front_loops
-from p300lit.models.blocks.fused.front import Front, Statistics, run_front
-from p300lit.models.blocks.fused.lanes import WIDTH
+from p300lit.accelerator import chain_loops, front_loops
+from p300lit.accelerator.front import Statistics, run_front
+from p300lit.accelerator.lanes import WIDTH
+from p300lit.models.blocks.front import Front
 from p300lit.models.blocks.layers import FEWEST_FOR_BYTES, Dropout, Pool, SharedFilters, in_256ths, random_bytes
 
 

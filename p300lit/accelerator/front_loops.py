@@ -7,7 +7,7 @@ s * size + p, and row p has `lengths[p]` values. Pooling then combines whole row
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from p300lit.models.blocks.fused.compiling import compiled, expm1, inlined
+from p300lit.accelerator.compiling import compiled, expm1, inlined
 
 
 @compiled

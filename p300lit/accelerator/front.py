@@ -1,29 +1,19 @@
 """`Front` as one operation of autograd."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from p300lit.models.blocks.fused import front_loops
-from p300lit.models.blocks.fused.masks import draw_mask
-from p300lit.models.blocks.layers import Dropout, Pool, ShortConv
-
-
-class Front(Protocol):
-    """The layers whose weights and settings the loops read."""
-
-    conv: ShortConv
-    activation: Any
-    norm: Any
-    dropout: Dropout
-    pool: Pool
+from p300lit.accelerator import front_loops
+from p300lit.accelerator.masks import draw_mask
+from p300lit.models.blocks.front import Front
 
 
 def fused_front(front: Front, x: Tensor) -> Tensor:
-    """What `front.plain(x)` gives, but for rounding and the draw of the dropout mask."""
+    """What `front(x)` gives, but for rounding and the draw of the dropout mask."""
     weight, bias, norm = front.conv.weight, front.conv.bias, front.norm
     filters = len(weight)
     if isinstance(norm, nn.BatchNorm1d):

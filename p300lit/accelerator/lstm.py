@@ -11,7 +11,7 @@ from numpy import float32, ndarray
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from p300lit.models.blocks.fused.compiling import compiled, inlined, tanh
+from p300lit.accelerator.compiling import compiled, inlined, tanh
 
 _HALF, _ONE = float32(0.5), float32(1)
 

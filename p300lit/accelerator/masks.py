@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray, uint64
 from torch import nn
 
-from p300lit.models.blocks.fused.compiling import compiled
+from p300lit.accelerator.compiling import compiled
 from p300lit.models.blocks.layers import in_256ths
 
 

@@ -2,17 +2,15 @@
 
 import copy
 
-import numpy as np
 import pytest
 import torch
-from helpers import halves, simulated, spec
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from p300lit.accelerator.stand_ins import stand_in_for
 from p300lit.models.network import log_odds
 from p300lit.models.networks.eegnet import EEGNet
 from p300lit.models.networks.vareka_cnn import VarekaCNN
-from p300lit.training.train import train
 
 
 def assert_close(ours, exact, tolerance):
@@ -26,20 +24,20 @@ def check(network, batches, frozen=(), weighted=True):
         tensor.data += 0.3 * torch.rand_like(tensor)
     network.freeze_blocks(frozen)
     twin, before = copy.deepcopy(network).double(), copy.deepcopy(network.state_dict())
-    with network.laying_out_frozen() as lay_out:
-        chain = network.chain()
-        for x in batches:
-            y, weight = torch.rand(len(x)), torch.rand(len(x)) if weighted else None
-            with torch.random.fork_rng():
-                loss = chain.backpropagate(lay_out(x), y, weight)
-            twin.zero_grad()
-            exact = twin.loss(x.double(), y.double(), weight.double() if weighted else None)
-            exact.backward()
-            assert_close([loss, *network.buffers()], [exact, *twin.buffers()], 1e-4)
-            ours, theirs = ([w.grad for w in one.parameters() if w.grad is not None] for one in (network, twin))
-            assert_close(ours, theirs, 2e-3)
-        network.eval()
-        assert_close([chain.log_odds(lay_out(x[:1]))], [log_odds(twin.eval()(x[:1].double()))], 1e-4)
+    stand_in = stand_in_for(network)
+    chain, lay_out = stand_in.chain, stand_in.prepare
+    for x in batches:
+        y, weight = torch.rand(len(x)), torch.rand(len(x)) if weighted else None
+        with torch.random.fork_rng():
+            loss = chain.backpropagate(lay_out(x), y, weight)
+        twin.zero_grad()
+        exact = twin.loss(x.double(), y.double(), weight.double() if weighted else None)
+        exact.backward()
+        assert_close([loss, *network.buffers()], [exact, *twin.buffers()], 1e-4)
+        ours, theirs = ([w.grad for w in one.parameters() if w.grad is not None] for one in (network, twin))
+        assert_close(ours, theirs, 2e-3)
+    network.eval()
+    assert_close([chain.log_odds(lay_out(x[:1]))], [log_odds(twin.eval()(x[:1].double()))], 1e-4)
     assert all(torch.equal(t, before[name]) for name, t in network.state_dict().items() if name.startswith(frozen))
 
 
@@ -96,7 +94,7 @@ def test_long_epochs_and_a_frozen_dense_layer():
 def test_a_nan_spoils_its_own_score_alone(pooling):
     x = torch.randn(20, 3, 64)
     x[17, 1, 20] = torch.nan
-    assert EEGNet(3, 64, pooling=pooling).eval().chain().log_odds(x).isnan().nonzero().tolist() == [[17]]
+    assert stand_in_for(EEGNet(3, 64, pooling=pooling).eval()).chain.log_odds(x).isnan().nonzero().tolist() == [[17]]
 
 
 @pytest.mark.parametrize("pooling", ["avg", "max"])
@@ -114,25 +112,6 @@ def test_no_result_depends_on_where_the_input_lies(shape):
     for offset in range(16):
         moved = torch.empty(x.numel() + offset)[offset:].view_as(x).copy_(x)
         torch.manual_seed(0)
-        loss = network.chain().backpropagate(moved, y, None)
+        loss = stand_in_for(network).chain.backpropagate(moved, y, None)
         results.add(b"".join(t.numpy().tobytes() for t in (loss, *(w.grad for w in network.parameters()))))
     assert len(results) == 1
-
-
-@pytest.mark.parametrize("params", [{}, {"shift": 0.05, "mixup": 0.4, "channel_dropout": 0.1, "average_weights": 0.5}])
-@pytest.mark.parametrize(("kind", "cls"), [("eegnet", EEGNet), ("vareka-cnn", VarekaCNN)])
-def test_a_fit_takes_the_chain_and_learns_what_autograd_learns(kind, cls, params, monkeypatch):
-    epochs = simulated()
-    job = (spec(kind, max_epochs=3, batch_size=40, **params), epochs, *halves(epochs), 0)
-    with monkeypatch.context() as patch:
-        patch.setattr(cls, "logits", None)
-        chained = train(*job)
-    monkeypatch.setattr(cls, "chain", lambda _: None)
-    plain = train(*job)
-    np.testing.assert_allclose(chained.score(epochs.X), plain.score(epochs.X), atol=1e-3)
-    assert chained.curve[-1] == pytest.approx(plain.curve[-1], abs=1e-3)
-
-
-def test_a_subclass_keeps_the_plain_layers():
-    assert type("Mine", (EEGNet,), {})(3, 64).chain() is None
-    assert type("Mine", (VarekaCNN,), {})(3, 64).chain() is None

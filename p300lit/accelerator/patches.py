@@ -8,9 +8,9 @@ from numpy import float32, ndarray
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from p300lit.models.blocks.fused.compiling import compiled
-from p300lit.models.blocks.fused.masks import draw_mask
-from p300lit.models.blocks.layers import Rows
+from p300lit.accelerator.compiling import compiled
+from p300lit.accelerator.masks import draw_mask
+from p300lit.accelerator.rows import Rows
 
 _GROUP = 4  # examples whose patches stay in the cache while all filters pass over them
 
