@@ -6,7 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.optim import Adam, Optimizer
 
+from p300lit.accelerator.adam import CompiledAdam
 from p300lit.accelerator.chain import ActivateNorm, Chain, Columns, Dense, Drop, Filters, FrontEnd, Link, Mix, NormPool
 from p300lit.accelerator.front import fused_front
 from p300lit.accelerator.lstm import fused_lstm
@@ -59,6 +61,10 @@ class StandIn:
         loss.backward()
         return loss.detach()
 
+    def stepper(self, optimizer: Optimizer) -> Callable[[], object]:
+        """What takes the place of `optimizer.step`."""
+        return optimizer.step
+
     def _gathered(self, x: Rows | Tensor) -> Tensor:
         return self.gather(x) if isinstance(x, Rows) else x
 
@@ -109,6 +115,9 @@ class CompiledNetwork(StandIn):
 
     def backpropagate(self, x: Rows | Tensor, y: Tensor, weight: Tensor | None, number: Tensor) -> Tensor:
         return self.chain.backpropagate(self._gathered(x), y, weight)
+
+    def stepper(self, optimizer: Optimizer) -> Callable[[], object]:
+        return CompiledAdam(optimizer).step if isinstance(optimizer, Adam) else optimizer.step
 
 
 def _is_short(front: Front) -> bool:

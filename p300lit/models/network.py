@@ -48,6 +48,7 @@ class Network(pl.LightningModule):
         self.recipe = Recipe(**self.defaults.training)
         self.input_sfreq = 128.0  # turns the recipe's `shift` into samples
         self.frozen: list[str] = []
+        self._losses: list[tuple[Tensor, int]] = []  # of this epoch's batches, with their sizes
         self._held_out: dict[int, HeldOut] = {}  # by loader
 
     # What it computes
@@ -88,8 +89,21 @@ class Network(pl.LightningModule):
         x, y, weight, number = Batch(*batch)
         x, y, weight = augment(x, y.to(x.dtype), weight, self.recipe, self.input_sfreq)
         loss = self.loss(self.lay_out(x), y, weight, number)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(y), sync_dist=True)
+        # Logging takes Lightning as long as a small network's step, so it is done once for each epoch.
+        self._losses.append((loss.detach(), len(y)))
+        if batch_idx + 1 == self.trainer.num_training_batches:
+            self._log_train_loss()
         return loss
+
+    def on_train_epoch_end(self) -> None:
+        if self._losses:  # the epoch was cut short, or its length was not known
+            self._log_train_loss()
+
+    def _log_train_loss(self) -> None:
+        losses, self._losses = self._losses, []
+        count = sum(size for _, size in losses)
+        mean = sum(loss * size for loss, size in losses) / count
+        self.log("train_loss", mean, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.constrain()

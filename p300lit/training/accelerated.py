@@ -82,6 +82,7 @@ class AcceleratedFit:
             self.network.load_state_dict(checkpoint["network"])
             self.optimizer.load_state_dict(checkpoint["optimizer"])
             self.progress = _Progress(**checkpoint["progress"])
+        self.step = stand_in.stepper(self.optimizer)
 
     def run(self) -> Curve:
         clock, curve = CheckpointClock(), self.progress.curve
@@ -130,7 +131,7 @@ class AcceleratedFit:
                 epochs, y, weight = augment(x.source[x.numbers], y, weight, recipe, network.input_sfreq)
                 x = stand_in.prepare(epochs)
             total += float(stand_in.backpropagate(x, y, weight, number)) * len(y)
-            self.optimizer.step()
+            self.step()
             network.constrain()
         return total / len(order)
 

@@ -48,7 +48,7 @@ def fit_with_lightning(spec: ModelSpec, network: Network, data: EpochsDataModule
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    with leaving_no_trace(lightning), tempfile.TemporaryDirectory(dir=hooks.scratch) as folder:
+    with leaving_no_trace(), tempfile.TemporaryDirectory(dir=hooks.scratch) as folder:
         trainer = lightning.Trainer(
             **usual | stated,
             accelerator=spec.device,

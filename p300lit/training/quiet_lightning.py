@@ -6,17 +6,18 @@ import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from types import ModuleType
 
 import numpy as np
 import torch
 
+from p300lit.models.custom.lightning import PACKAGES
+
 
 @contextmanager
-def leaving_no_trace(lightning: ModuleType) -> Iterator[None]:
+def leaving_no_trace() -> Iterator[None]:
     """Within the block Lightning prints only errors and a profiler's report. Global settings are put back after it."""
-    fabric = "lightning_fabric" if lightning.__name__ == "pytorch_lightning" else "lightning.fabric"
-    levels = {lightning.__name__: logging.ERROR, fabric: logging.ERROR, f"{lightning.__name__}.profilers": logging.INFO}
+    levels = dict.fromkeys([*PACKAGES, "lightning_fabric", "lightning.fabric"], logging.ERROR)  # they share one logger
+    levels |= {f"{package}.profilers": logging.INFO for package in PACKAGES}
     on_interrupt = signal.getsignal(signal.SIGINT)
     with ExitStack() as stack:
         for name, level in levels.items():

@@ -188,9 +188,12 @@ mlflow.pytorch.autolog()
 mlflow.sklearn.autolog(log_models=False)
 p300lit.run(json.loads(sys.argv[1]), workspace=sys.argv[2], workers=1, report=False, fast=False)
 p300lit.train([], model="xdawn-ts", source="simulated", subjects=1, runs=1, flashes=90)
-assert not len(mlflow.search_runs(search_all_experiments=True))
+def strays():
+    runs = mlflow.search_runs(search_all_experiments=True, output_format="list")
+    return [run for run in runs if "p300lit.key" not in run.data.tags]
+assert not strays()
 LogisticRegression().fit([[0], [1]], [0, 1])
-assert len(mlflow.search_runs(search_all_experiments=True)) == 1
+assert len(strays()) == 1
 """
 
 
@@ -199,7 +202,7 @@ def test_inner_fits_are_invisible_to_autologging(tmp_path):
     command = [sys.executable, "-c", AUTOLOGGED, json.dumps(study), tmp_path]
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert ended.returncode == 0, ended.stderr[-1500:]
-    assert len(mlflow_runs(tmp_path, "s")) == 3
+    assert len(mlflow_runs(tmp_path, "s", f"sqlite:///{tmp_path}/theirs.db")) == 3
 
 
 ELSEWHERE = """

@@ -1,0 +1,1 @@
+"""Events that a file keeps apart from its signal."""
