@@ -41,9 +41,9 @@ def blocks(text, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", text)
 
 
-def saved_studies(text):
-    """The YAML blocks that the reader is to save, by the file name in their first line."""
-    return {name[1]: block for block in blocks(text, "yaml") if (name := re.match(r"# (\S+\.yaml)\n", block))}
+def saved_files(text):
+    """The blocks that the reader is to save, by the file name in their first line."""
+    return {name: block for block, name in re.findall(r"(?ms)^```\w+\n(# (\S+\.(?:yaml|py))\n.*?)^```", text)}
 
 
 def section(page, title):
@@ -89,7 +89,10 @@ def test_links_lead_somewhere():
             assert not anchor or anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-def test_study_examples_are_valid():
+def test_study_examples_are_valid(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for name, text in saved_files("".join(PAGES.values())).items():
+        (tmp_path / name).write_text(text, "utf-8")
     examples = [block for text in PAGES.values() for block in blocks(text, "yaml")]
     assert len(examples) >= 4
     for example in examples:
@@ -102,7 +105,7 @@ def test_study_examples_are_valid():
 def shortened(words):
     """The smallest run of the study. On real recordings, that is its first model."""
     study = load_study(words[1]).study
-    simulated = study.data.source == "simulated" or words[1] in saved_studies(PAGES["tutorial.md"])
+    simulated = study.data.source == "simulated" or words[1] in saved_files("".join(PAGES.values()))
     models = dict(list(study.models.items())[: None if simulated else 1])
     sets = [f"models.{name}=null" for name in study.models if name not in models]
     sets += [f"models.{name}.params.max_epochs=1" for name, entry in models.items() if is_network(entry.kind)]
@@ -139,7 +142,7 @@ def test_commands_and_programs_run(cli, workspace, monkeypatch, request):
     assert sorted(order) == sorted(PAGES)
     real, count = [], 0
     for page in order:
-        for name, text in saved_studies(PAGES[page]).items():
+        for name, text in saved_files(PAGES[page]).items():
             Path(name).write_text(text, "utf-8")
         for language, line in steps(PAGES[page]):
             if language == "python":

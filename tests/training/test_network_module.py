@@ -73,7 +73,7 @@ def test_the_decoder_scores_as_the_trainer_tested():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_the_manuals_script_is_killed_and_resumed(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "lightning.md").read_text("utf-8")
-    script = re.search(r"(?ms)^```python\n(.*?)^```", page)[1]
+    script = re.search(r"(?ms)^```python\n(import.*?)^```", page)[1]
     raws = simulated_raws(subjects=2, flashes=96)
     for place in ("calm", "killed"):
         for folder, subject in (("eeg", 1), ("others", 2)):
