@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from p300lit.accelerator import front_loops
-from p300lit.accelerator.masks import draw_mask
+from p300lit.accelerator.masks import deal_mask, draw_mask
 from p300lit.models.blocks.front import Front
 
 
 def fused_front(front: Front, x: Tensor) -> Tensor:
-    """What `front(x)` gives, but for rounding and the draw of the dropout mask."""
+    """What `front(x)` gives, but for rounding."""
     weight, bias, norm = front.conv.weight, front.conv.bias, front.norm
     filters = len(weight)
     if isinstance(norm, nn.BatchNorm1d):
@@ -45,7 +45,8 @@ def run_front(front: Front, x: np.ndarray, weights: tuple, known: Statistics) ->
     if x.ndim != 3 or x.shape[1] != n_chans or x.shape[2] < kernel + pool.size - 1:
         raise ValueError(f"input of shape {x.shape} does not fit {front.conv} and {pool.size} to a pool")
     dealt, lengths = front_loops.deal(x, pool.size, kernel)
-    passes, gain = draw_mask(front.dropout, filters, pool.size, int(lengths[-1]))
+    mask, gain = draw_mask(front.dropout, len(x), filters, x.shape[2] - kernel + 1)
+    passes = deal_mask(mask, pool.size)
     norm, elu, largest = known.for_batch(), isinstance(front.activation, nn.ELU), pool.kind == "max"
     gain /= 1 if largest else pool.size
     pooled, maps, used = front_loops.forward(dealt, lengths, passes, weights, norm, elu, largest, gain)

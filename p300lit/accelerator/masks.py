@@ -1,33 +1,39 @@
-"""Dropout masks for the compiled layers."""
+"""Dropout masks for the compiled layers: the very ones that the plain layer would draw."""
 
 import math
 
 import numpy as np
 import torch
-from numpy import ndarray, uint64
+from numpy import ndarray
 from torch import nn
 
 from p300lit.accelerator.compiling import compiled
-from p300lit.models.blocks.layers import in_256ths
+from p300lit.models.blocks.layers import FEWEST_FOR_BYTES, in_256ths, random_bytes
 
 
 def draw_mask(dropout: nn.Dropout, *shape: int) -> tuple[ndarray, float]:
-    """Bytes that are 1 for what is kept, and the factor that makes up for the rest. torch's generator seeds them."""
-    dropped = in_256ths(dropout.p) if dropout.training else 0
-    seed = int(torch.randint(2**63 - 1, ())) if dropped else 0
-    return _draw(seed, dropped, math.prod(shape)).reshape(shape), 256 / (256 - dropped)
+    """Bytes that are 1 for what is kept, and the factor that makes up for the rest."""
+    count = math.prod(shape)
+    if not (dropout.training and dropout.p):
+        return np.ones(shape, np.uint8), 1.0
+    if count < FEWEST_FOR_BYTES:
+        kept = torch.empty(shape).bernoulli_(1 - dropout.p)
+        return kept.numpy().astype(np.uint8), 1 / (1 - dropout.p)
+    dropped = in_256ths(dropout.p)
+    is_kept = random_bytes(count).numpy()[:count] >= dropped
+    return is_kept.view(np.uint8).reshape(shape), 256 / (256 - dropped)
 
 
 @compiled
-def _draw(seed: int, dropped: int, count: int) -> ndarray:
-    """The generator is SplitMix64, whose words do not depend on each other."""
-    words = np.empty((count + 7) // 8, uint64)
-    for i in range(len(words)):
-        z = uint64(seed) + uint64(i + 1) * uint64(0x9E3779B97F4A7C15)
-        z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
-        words[i] = z ^ (z >> uint64(31))
-    kept, least = words.view(np.uint8)[:count], np.uint8(dropped)
-    for i in range(count):
-        kept[i] = kept[i] >= least
-    return kept
+def deal_mask(mask: ndarray, size: int) -> ndarray:
+    """(batch, filters, times) as (filters, size, steps * batch), which is how `front_loops` holds a map."""
+    batch, filters, n_times = mask.shape
+    steps = n_times // size
+    dealt = np.empty((filters, size, steps * batch), np.uint8)
+    for f in range(filters):
+        for b in range(batch):
+            row = mask[b, f]
+            for p in range(size):
+                for s in range(steps):
+                    dealt[f, p, np.uint64(s * batch + b)] = row[np.uint64(s * size + p)]
+    return dealt

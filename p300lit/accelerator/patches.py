@@ -16,7 +16,7 @@ _GROUP = 4  # examples whose patches stay in the cache while all filters pass ov
 
 
 def fused_patches(block: nn.Sequential, rows: Rows) -> Tensor:
-    """What the block gives for the gathered rows, but for rounding and the draw of the dropout mask."""
+    """What the block gives for the gathered rows, but for rounding."""
     conv, _, dropout = block
     return _Fused.apply(rows, dropout, conv.weight, conv.bias)
 

@@ -80,7 +80,6 @@ def test_the_chain_equals_the_plain_layers(batch, n_chans, spare, frozen, weight
 def test_varekas_chain_equals_the_plain_layers(batch, n_times, frozen, weighted, **shape):
     torch.manual_seed(n_times)
     network = VarekaCNN(3, n_times, dropout=0.3, **shape)
-    network.conv.dropout.p = 0  # the plain front end draws other masks
     check(network, [torch.randn(size, 3, n_times) for size in (batch, batch + 1)], tuple(frozen), weighted)
 
 

@@ -38,6 +38,7 @@ def on_both_paths(kind, frozen=(), **params):
         *((kind, (), {}) for kind in NETWORKS),
         *((kind, (), EVERYTHING) for kind in ("eegnet", "vareka-cnn", "oclnn", "2d3-l")),
         ("vareka-cnn", (), {"batch_norm": False, "pool_size": 2}),
+        *((kind, (), {"dropout": 0.3}) for kind in ("vareka-cnn", "cnn-lstm", "snn", "oclnn")),
         ("cnn-lstm", ("conv",), {}),
         ("eegnet", ("spatial", "temporal"), {}),
         ("3d-2d3-l", ("conv3d",), {}),

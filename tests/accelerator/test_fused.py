@@ -35,15 +35,9 @@ def paper_front(n_times=1200, **changes):
 
 
 def next_mask(dropout, *shape):
-    """The mask that the next call will draw, scaled as dropout scales it."""
+    """The mask that the plain layer would draw next."""
     with torch.random.fork_rng():
-        return torch.tensor(draw_mask(dropout, *shape)[0]) / (1 - dropout.p)
-
-
-def front_mask(front, batch, n_times):
-    """As (batch, filters, times)."""
-    mask = next_mask(front.dropout, front.conv.out_channels, front.pool.size, front.n_steps, batch)
-    return nn.functional.pad(mask.permute(3, 0, 2, 1).flatten(2), (0, n_times - front.pool.size * front.n_steps))
+        return dropout(torch.ones(shape))
 
 
 def check_front(front, x, mode):
@@ -54,7 +48,7 @@ def check_front(front, x, mode):
     front.train(mode != "eval").norm.train(mode == "train")
     twin = copy.deepcopy(front).double()
     maps = twin.norm(twin.activation(nn.Conv1d.forward(twin.conv, x.double())))
-    maps = maps * front_mask(front, len(x), maps.shape[2]) if mode != "eval" else maps
+    maps = maps * next_mask(front.dropout, *maps.shape) if mode != "eval" else maps
     exact = {"avg": nn.AvgPool1d, "max": nn.MaxPool1d}[front.pool.kind](front.pool.size)(maps)
     out = fused_front(front, x)
     pull = torch.randn(out.shape)
