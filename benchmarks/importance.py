@@ -16,15 +16,17 @@ import numpy as np
 import optuna
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.importance import FanovaImportanceEvaluator, PedAnovaImportanceEvaluator
+from optuna.trial import TrialState, create_trial
 
 from p300lit.files import seed_from
 from p300lit.study.schema import Sweep
 from p300lit.study.space import Dimension, Space
 from p300lit.sweep.adjusted_scores import best_so_far
 from p300lit.sweep.importance import MATTERS, Searched
-from p300lit.sweep.pruners import Pruner
-from p300lit.sweep.samplers import Sampler
-from p300lit.sweep.trial import Trial
+from p300lit.sweep.pruners import PruningRules
+from p300lit.sweep.samplers import RepeatableSampler
+from p300lit.sweep.steps import Steps
+from p300lit.sweep.trial import ATTRIBUTE, Trial
 
 EFFECT, NOISE, EPOCHS = 0.06, 0.005, 15
 DISTRIBUTIONS: dict[str, Any] = {
@@ -80,13 +82,15 @@ def in_metric(auc: Any, metric: str) -> Any:
 
 def search(truth: Truth, space: Space, sweep: Sweep, n_splits: int, curves: bool, seed: int) -> list[dict]:
     """The steps of a real search, with planted scores in the place of fits."""
-    sampler, pruner = Sampler(space, sweep, seed), Pruner(sweep, n_splits)
     rng, trials, kept = np.random.default_rng(seed), [], []
+    pruner, steps = PruningRules(sweep, n_splits), Steps.of(sweep, n_splits, optuna.pruners.NopPruner())
+    sampler = RepeatableSampler(space, sweep, seed, lambda: trials)
+    study = optuna.create_study(direction=sweep.direction, sampler=sampler)
     levels, pace, epochs = rng.normal(0.8, 0.02, n_splits), rng.uniform(1.5, 4), np.arange(1, EPOCHS + 1)
     for slot in range(sweep.trials):
-        sampler.learn(trials)
         pruner.learn(trials)
-        params = sampler.propose(slot, [trial.params for trial in trials])
+        study.add_trial(create_trial(state=TrialState.WAITING, system_attrs={ATTRIBUTE: {"slot": slot}}))
+        params = space.suggest(asked := study.ask())
         trial = Trial(slot, "", {}, "complete", number=slot, params=params)
         own = np.random.default_rng(seed_from(seed, params))  # the same parameters give the same fits
         loss = EFFECT * truth.combine([float(of(params[name])) for name, of in truth.losses.items()])
@@ -108,6 +112,9 @@ def search(truth: Truth, space: Space, sweep: Sweep, n_splits: int, curves: bool
                 trial.state = "pruned"
                 break
         trials.append(trial)
+        for step, value in steps.values(trial.curve, trial.scores).items():
+            asked.report(value, step)
+        study.tell(asked, trial.objectives(None), trial.optuna_state)
         score = trial.value if trial.state == "complete" else None
         kept.append({"number": slot, "state": trial.state, "params": params, "score": score, "scores": trial.scores})
         kept[-1]["curve"] = best_so_far(trial.curve)

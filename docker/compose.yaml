@@ -1,6 +1,9 @@
 # Set POSTGRES_PASSWORD and P300LIT_DATA (a folder of recordings), then see docs/clusters.md.
 name: p300lit
 
+include:
+  - {path: study.yaml, project_directory: ..}
+
 x-p300lit: &p300lit
   image: p300lit
   pull_policy: never
@@ -58,16 +61,5 @@ services:
     healthcheck:
       <<: *checks
       test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8790/health')"]
-
-  study:
-    <<: *p300lit
-    profiles: [study]
-    entrypoint: [p300lit]
-    environment:
-      OPTUNA_STORAGE: postgresql+psycopg://p300lit@postgres:5432/optuna
-      MLFLOW_TRACKING_URI: http://mlflow:5000
-      PGPASSWORD: ${POSTGRES_PASSWORD:?set a password}
-    volumes: [workspace:/workspace, "${P300LIT_DATA:?name the folder of recordings}:/data:ro"]
-    depends_on: {mlflow: {condition: service_healthy}, worker: {condition: service_healthy}}
 
 volumes: {postgres: {}, artifacts: {}, workspace: {}}

@@ -131,7 +131,7 @@ def assert_stores_agree(workspace, study, storage=None, uri=None):
         trial = trials[tags["optuna_study"], tags["trial"]]
         assert tags["state"] in _STATUS[trial.state.name]
         assert child.info.status == _MLFLOW[tags["state"]]
-        assert child.data.metrics.get("score") == trial.value
+        assert child.data.metrics.get("score") == (trial.value if tags["state"] == "complete" else None)
         assert set(trial.params) <= set(child.data.params)
         assert tags["mlflow.parentRunId"] in {run.info.run_id for run in runs}
 

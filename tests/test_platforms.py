@@ -102,3 +102,10 @@ def test_compose_builds_each_image_once():
     services = yaml.safe_load((Path(__file__).parents[1] / "docker" / "compose.yaml").read_bytes())["services"].values()
     assert [service["image"] for service in services if "build" in service] == ["p300lit"]
     assert all(service["pull_policy"] == "never" for service in services if service["image"] == "p300lit")
+
+
+def test_compose_takes_a_relative_folder_of_recordings_from_the_root():
+    docker = Path(__file__).parents[1] / "docker"
+    (included,) = yaml.safe_load((docker / "compose.yaml").read_bytes())["include"]
+    assert "${P300LIT_DATA" in (docker / included["path"]).read_text()
+    assert (docker / included["project_directory"]).resolve() == docker.parent.resolve()

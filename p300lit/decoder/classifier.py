@@ -9,12 +9,15 @@ import mne
 import numpy as np
 from scipy import special
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.mne_objects import as_array, check_rate, geometry_of, mne_epochs_in
 from p300lit.data.settings import Steps
 from p300lit.errors import WrongInput
+from p300lit.models.custom.given import as_parameter
 from p300lit.models.devices import warn_of_slow_precision
 from p300lit.models.kinds import defaults_of
 from p300lit.models.spec import ModelSpec
@@ -22,12 +25,26 @@ from p300lit.settings import under, validate
 from p300lit.training.train import train_alone
 
 log = logging.getLogger(__name__)
+_SECTIONS = ("params", "preprocess")
 
 
-def _checked(X: np.ndarray) -> np.ndarray:
-    if X.ndim != 3 or not np.isfinite(X).all():
-        raise ValueError(f"Expected finite epochs of the shape (epochs, channels, times); the shape is {X.shape}.")
-    return np.array(X, np.float32, order="C")
+def _checked(X: Any) -> np.ndarray:
+    X = check_array(X, dtype=np.float32, order="C", copy=True, ensure_2d=False, allow_nd=True, input_name="X")
+    if X.ndim != 3 or not X.size:
+        raise ValueError(f"Expected epochs of the shape (epochs, channels, times), not {X.shape}. Reshape your data.")
+    return X
+
+
+def _checked_labels(y: Any, n_epochs: int) -> np.ndarray:
+    y = column_or_1d(y, warn=True)
+    check_classification_targets(y)
+    n_classes = len(np.unique(y))
+    if n_classes != 2 or len(y) != n_epochs:
+        raise ValueError(
+            f"Expected {n_epochs} labels of two classes, not {len(y)} of {n_classes} class(es). Only "
+            "binary classification is supported."
+        )
+    return y
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
@@ -40,7 +57,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     kind : str, default 'auto'
         A kind of model from ``p300lit list``, or 'package.module:Class'.
     params : mapping, optional
-        Model and training parameters; see docs/models.md.
+        Model and training parameters; see docs/models.md. A grid search names one as ``params__frames``.
     preprocess : mapping, optional
         Values for `ica`, `scale` and `whiten`, which override the model's defaults.
     sfreq : float, optional
@@ -86,6 +103,29 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.kind, self.params, self.preprocess = kind, params, preprocess
         self.sfreq, self.tmin, self.channels, self.seed = sfreq, tmin, channels, seed
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Not public. scikit-learn describes it."""
+        found = super().get_params(deep=False)
+        for section in _SECTIONS if deep else ():
+            if isinstance(found[section], Mapping):
+                found |= {f"{section}__{name}": value for name, value in found[section].items()}
+        return found
+
+    def set_params(self, **params: Any) -> Self:
+        """Not public. scikit-learn describes it."""
+        nested = {key: value for key, value in params.items() if key.startswith(tuple(f"{s}__" for s in _SECTIONS))}
+        super().set_params(**{key: value for key, value in params.items() if key not in nested})
+        for key, value in nested.items():
+            section, _, name = key.partition("__")
+            setattr(self, section, {**(getattr(self, section) or {}), name: value})
+        return self
+
     def fit(self, X: Any, y: Any) -> Self:
         """Train the model.
 
@@ -115,17 +155,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
             geometry = self._geometry_of_mne(pieces[0])
             X = _checked(as_array(pieces, geometry))
         else:
-            X = _checked(np.asarray(X))
+            X = _checked(X)
             geometry = self._geometry_of_array(X)
         self.has_names_ = bool(pieces) or self.channels is not None
-        self.classes_, label = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2 or len(label) != len(X):
-            raise ValueError(f"Expected {len(X)} labels of two classes, not {len(label)} of {len(self.classes_)}.")
+        self.classes_, label = np.unique(_checked_labels(y, len(X)), return_inverse=True)
+        self.n_features_in_ = X.shape[1]
         own = {key: value for key, value in defaults_of(self.kind).preprocess.items() if key in Steps.model_fields}
         with under("preprocess"):
             steps = validate(Steps, own | dict(self.preprocess or {}))
         with under("params"):
-            spec = ModelSpec.resolve(self.kind, self.params or {}, steps)
+            spec = ModelSpec.resolve(self.kind, as_parameter(dict(self.params or {})), steps)
         warn_of_slow_precision(spec.cpu_precisions)
         self.model_ = train_alone(spec, Epochs.from_arrays(X, label, geometry), np.arange(len(X)), self.seed)
         return self
@@ -183,7 +222,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         pieces, geometry = mne_epochs_in(X), self.model_.geometry
-        X = _checked(self._as_in_fit(pieces) if pieces else np.asarray(X))
+        X = _checked(self._as_in_fit(pieces) if pieces else X)
         if X.shape[1:] != (shape := (len(geometry.channels), geometry.n_times)):
             raise ValueError(f"Expected epochs of the shape {shape}, not {X.shape[1:]}.")
         return self.model_.score_rows(Epochs.from_arrays(X, np.full(len(X), -1), geometry), np.arange(len(X)))

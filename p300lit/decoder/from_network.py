@@ -1,9 +1,6 @@
 """What a decoder needs, from a network that a user trained with Lightning."""
 
-import json
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,8 +11,7 @@ from p300lit.decoder.ckpt import network_with
 from p300lit.decoder.following import statistics_to_store
 from p300lit.decoder.origin import Origin
 from p300lit.errors import UserError
-from p300lit.models import MODELS
-from p300lit.models.kinds import CONTEXT, arguments_of
+from p300lit.models.custom.given import kind_of_class, plain_arguments
 from p300lit.models.network import Network
 from p300lit.models.spec import ModelSpec
 from p300lit.scoring.calibration import Calibration
@@ -56,8 +52,7 @@ def _rebuilt(module: nn.Module, data: EpochsDataModule) -> tuple[ModelSpec, Netw
     path = f"{cls.__module__}:{cls.__qualname__}"
     if "." in cls.__qualname__:
         raise UserError(f"A decoder imports its class, and {path} cannot be. Define it at the top of a module.")
-    built_in = {f"p300lit.models.{place}": kind for kind, (place, _) in MODELS.items()}
-    spec = ModelSpec.resolve(built_in.get(path, path), _arguments(module), data.scaler.steps)
+    spec = ModelSpec.resolve(kind_of_class(cls), plain_arguments(module), data.scaler.steps)
     network = network_with(spec, data.epochs.geometry, module.state_dict(), "The network")
 
     x, was_training = data.scaler.apply_to(data.epochs, data.train_rows[:8]), module.training
@@ -66,17 +61,7 @@ def _rebuilt(module: nn.Module, data: EpochsDataModule) -> tuple[ModelSpec, Netw
         module.train(was_training)
         if not torch.allclose(network(x), theirs, rtol=1e-2, atol=1e-3):
             raise UserError(
-                f"Built again with {_arguments(module)}, {path} gives other scores. Call self.save_hyperparameters() "
-                "in its constructor, or keep each argument in an attribute of the same name."
+                f"Built again with {plain_arguments(module)}, {path} gives other scores. Call "
+                "self.save_hyperparameters() in its constructor, or keep each argument in an attribute of its name."
             )
     return spec, network
-
-
-def _arguments(module: nn.Module) -> dict[str, Any]:
-    """Those of its constructor, as far as it has kept them as plain data."""
-    kept, found = vars(module) | dict(getattr(module, "hparams", {})), {}
-    for name in arguments_of(type(module)):
-        if name in kept and name not in CONTEXT:
-            with suppress(TypeError):
-                found[name] = json.loads(json.dumps(kept[name]))
-    return found

@@ -7,9 +7,9 @@ import traceback
 from pathlib import Path
 
 from p300lit.files import write_json
-from p300lit.models import model_class
 from p300lit.models.custom.code import code_of, file_code
 from p300lit.models.custom.importing import library_of
+from p300lit.models.custom.names import named
 from p300lit.tracking.workspace import Workspace
 from p300lit.training.fits import FitStore
 from p300lit.training.launch import import_path
@@ -36,7 +36,7 @@ def stored_name(workspace: Workspace, store: FitStore, kind: str) -> str:
 
 def _is_as_on_disk(kind: str, code: str) -> bool:
     """Whether the loaded model is what its file would give."""
-    module = model_class(kind).__module__
+    module = named(kind).__module__
     if library_of(module):
         return True
     if module == "__main__":  # a script cannot be imported again, but its own code is still running

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import optuna
 
@@ -23,8 +23,8 @@ from p300lit.protocols.splits import Split
 from p300lit.results.selection import size_order
 from p300lit.results.stored_study import StoredStudy
 from p300lit.study.candidate import Candidate
-from p300lit.study.fixing import fixed_entry
-from p300lit.study.loading import Loaded
+from p300lit.study.loading import Loaded, with_absolute_paths
+from p300lit.study.params import decoded, fixed_entry
 from p300lit.study.schema import Study
 from p300lit.study.space import KIND
 from p300lit.sweep.callback import CurveCallback
@@ -58,6 +58,20 @@ def _pretrain(worker: Worker, fit: Fit, target: str) -> str:
     return ""
 
 
+class _Arguments(NamedTuple):
+    loaded: Loaded
+    workspace: Workspace
+    name: str | None
+    subject: str | None
+    recordings: Any
+    tracking_uri: str | None
+
+
+def _opened_again(arguments: _Arguments) -> "Objective":
+    arguments.loaded.find_modules()
+    return Objective(*arguments)
+
+
 class Objective:
     """Scores a trial on validation rows. It leaves the study's own searches and results alone."""
 
@@ -70,6 +84,7 @@ class Objective:
         recordings: Any,
         tracking_uri: str | None,
     ) -> None:
+        self.arguments = _Arguments(with_absolute_paths(loaded), workspace, name, subject, recordings, tracking_uri)
         study = loaded.study
         if name is None:
             likely = [key for key, entry in study.models.items() if entry.search] or list(study.models)
@@ -89,6 +104,10 @@ class Objective:
         self.experiment.close_abandoned()
         write_json(StoredStudy(workspace, study.name).folder / "objective.json", {"name": study.name})  # for `ui`
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the data and the stores for itself."""
+        return _opened_again, (self.arguments,)
+
     def _splits(self) -> list[Split]:
         """Those of the search at the largest calibration size."""
         units = [u for u in self.model.searching_units if not self.subject or u.tuning[0].subject == self.subject]
@@ -104,7 +123,7 @@ class Objective:
                 "objective(trial, {'dropout': trial.suggest_float('dropout', 0, 0.5)})."
             )
         with _TURNS, self.workspace.presence(model.study.name) as owner, naming(self.namer):
-            params = model.space.suggest(trial, {}) if values is None else {}
+            params = model.space.suggest(trial) if values is None else {}
             own = None if values is None else self._candidate(values)
             run = self._open(trial, owner, own.settings() if own else model.trial_settings(params))
             try:
@@ -138,7 +157,8 @@ class Objective:
 
     def _candidate(self, values: Mapping[str, Any]) -> Candidate:
         plan, study = self.model.plan, self.model.study
-        candidate = Candidate.of(study, fixed_entry(self.model.entry, values, study), has_others=len(plan.subjects) > 1)
+        entry = fixed_entry(self.model.entry, decoded(self.model.entry.kind, values), study)
+        candidate = Candidate.of(study, entry, has_others=len(plan.subjects) > 1)
         length = plan.dataset.adapt(candidate.preprocess.epoching).length
         if study.protocol.purge is True and length > plan.gap + 1e-9:
             raise UserError(

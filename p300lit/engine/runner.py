@@ -23,8 +23,9 @@ from p300lit.engine.progress import OnProgress
 from p300lit.engine.stages import ModelStages
 from p300lit.errors import UserError, listing
 from p300lit.files import write_bundle
-from p300lit.models import is_users, model_class
+from p300lit.models import model_class
 from p300lit.models.custom.code import edited_files, naming
+from p300lit.models.custom.names import is_local
 from p300lit.models.devices import warn_of_slow_precision
 from p300lit.models.kinds import defaults_of
 from p300lit.protocols.splits import SPLITTING, grouping
@@ -33,15 +34,16 @@ from p300lit.results.repair import Artifacts
 from p300lit.results.rereading import open_dataset
 from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import EnteredFacts
-from p300lit.settings import under
 from p300lit.study.candidate import Candidate, check_models
 from p300lit.study.idle_settings import check_settings_act
 from p300lit.study.loading import Loaded
 from p300lit.study.model_plan import ModelPlan
+from p300lit.study.params import with_settled_params
 from p300lit.study.plan import Plan
 from p300lit.study.schema import ModelEntry
-from p300lit.sweep.samplers import own_sampler
+from p300lit.sweep.optuna_objects import check_sampler_and_pruner
 from p300lit.sweep.storage import TrialStorage
+from p300lit.tracking.addresses import require_two_databases
 from p300lit.tracking.outages import StoreUnavailable, impatience
 from p300lit.tracking.runs import Experiment
 from p300lit.tracking.stores import Stores
@@ -83,12 +85,10 @@ def planning(
 ) -> Iterator[tuple[Plan, list[ModelPlan], Description, str]]:
     """Check the study and read its data. The last item names the owner of whatever work the block starts."""
     first_release = StoredStudy(workspace, loaded.study.name).first_release_models()
-    study = loaded.study.keeping_first_defaults(first_release)
     with loaded.placing_errors():
+        study = with_settled_params(loaded.study).keeping_first_defaults(first_release)
         spaces = check_models(study)
-        if is_users(study.sweep.sampler):
-            with under("sweep", "sampler"):
-                own_sampler(study.sweep.sampler, 0)
+        check_sampler_and_pruner(study.sweep)
     if recordings is None:
         items, data = all_items(study.data), study.data
     else:
@@ -121,9 +121,11 @@ def run_study(
     with planning(loaded, workspace, recordings, backends.fast) as (plan, models, description, owner):
         study, store = plan.study, plan.store
         uri = backends.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
+        storage_url = backends.storage or os.environ.get("OPTUNA_STORAGE")
+        require_two_databases(workspace, storage_url, uri)
         stores = Stores(
             workspace,
-            open_storage(workspace, backends.storage or os.environ.get("OPTUNA_STORAGE")),
+            open_storage(workspace, storage_url),
             Experiment(workspace, uri, study.name, rebuild=backends.rebuild),
             owner,
         )
@@ -212,8 +214,9 @@ def _pool(store: FitStore, backends: Backends, models: list[ModelPlan]) -> Pool:
         return DaskPool(store, backends.scheduler, backends.workers)
     if backends.workers is not None and not 1 <= backends.workers <= limits.WORKERS:
         raise UserError(f"--workers must be at least 1, and at most {limits.WORKERS:,}.")
-    modules = [sys.modules[kind.partition(":")[0]] for kind in kinds]
-    if edited or any(module.__name__ == "__main__" or not module.__spec__ for module in modules):
+    modules = [sys.modules[kind.partition(":")[0]] for kind in kinds if not is_local(kind)]
+    is_of_this_program = any(module.__name__ == "__main__" or not module.__spec__ for module in modules)
+    if edited or is_of_this_program or any(map(is_local, kinds)):
         # No other process can import the code that this one has.
         return Pool(store, 1)
     return Pool(store, backends.workers or default_workers())

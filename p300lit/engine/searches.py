@@ -11,7 +11,9 @@ from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
 from p300lit.sweep.inheritance import comparable, restored, still_fitting
 from p300lit.sweep.objective import Pretrain
+from p300lit.sweep.optuna_objects import optuna_pruner
 from p300lit.sweep.search import Search
+from p300lit.sweep.steps import Steps
 from p300lit.sweep.storage import Start, TrialStorage
 from p300lit.sweep.trial import KEPT
 from p300lit.tracking.stores import Stores
@@ -36,8 +38,9 @@ def open_searches(
         facts = {"study": model.study.name, "signature": model.signature, "tags": {**tags, **unit.search_tags}}
         facts |= {"title": f"{title} {unit.search}".strip()}
         name = "/".join(filter(None, (model.study.name, title, unit.search)))
-        storage = TrialStorage.create(stores, name, model, facts, partial(start, unit))
-        searches.append(Search(model, unit, storage, pretrain))
+        steps = Steps.of(model.study.sweep, len(unit.tuning), optuna_pruner(model.study.sweep))
+        storage = TrialStorage.create(stores, name, model, steps, facts, partial(start, unit))
+        searches.append(Search(model, unit, storage, steps, pretrain))
     if count := sum(len(start.trials) for start in starts if start.is_restored):
         log.warning(
             f"{model.name}: Optuna's storage had lost the search, so its {counted(count, 'trial')} are restored."

@@ -126,7 +126,8 @@ class ModelStages:
             self._warned = True
             log.warning(
                 f"{self.model.name}: its Optuna study holds {counted(strangers, 'trial')} from another program. "
-                "They are ignored, since their scores cannot be checked. Use enqueue_trial to have parameters tried."
+                "The sampler sees them, but none can win, since their scores cannot be checked. Use "
+                "enqueue_trial to have parameters tried."
             )
         return searches
 
@@ -168,6 +169,9 @@ class ModelStages:
             log.warning(
                 f"{self.model.name}: sweep.timeout ended the search with {left:,} trials left. Run again to go on."
             )
+        if exhausted := [search for search in searches if search.study.is_exhausted]:
+            n_tried = len({trial.slot for trial in exhausted[0].trials})
+            log.info(f"{self.model.name}: the sampler has run out after {counted(n_tried, 'trial')}.")
         ended = {(id(search), t.slot): t for search in searches for t in search.trials if t.state != "killed"}
         if (failed := [t for t in ended.values() if t.state == "failed"]) and len(failed) < len(trials):
             again = " Those that may have failed by a passing trouble are tried again by the next run."
@@ -204,12 +208,12 @@ class ModelStages:
             kept = confirmed(own, further, sweep, search.defaults)
             for choice in (choice for choice in choices if choice.unit.search == search.unit.search):
                 choice.candidates = [model.candidate(trial.params) for trial in kept]
-                choice.run = None if self.has_test_runs else search.storage.run_of(kept[0])
+                choice.run = None if self.has_test_runs else search.storage.runs.run_of(kept[0])
                 choice.settings |= {"params": model.space.values(kept[0].params), "trial": kept[0].number}
                 choice.settings |= {"search": search.unit.search, "kept": [trial.number for trial in kept]}
             ranks = dict.fromkeys(self._kept_before(search), "no") | {t.number: str(i) for i, t in enumerate(kept, 1)}
             for trial in (trial for trial in search.trials if trial.number in ranks and self.has_test_runs):
-                self.stores.experiment.log(search.storage.run_of(trial), tags={"kept": ranks[trial.number]})
+                self.stores.experiment.log(search.storage.runs.run_of(trial), tags={"kept": ranks[trial.number]})
 
     def _kept_before(self, search: Search) -> set[int]:
         units = self.stored.units(self.model.name)

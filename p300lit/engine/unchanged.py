@@ -15,6 +15,7 @@ from typing import Any
 from p300lit.errors import UserError
 from p300lit.files import digest, read_json, write_json
 from p300lit.results.stored_study import StoredStudy
+from p300lit.study.optuna_choices import as_class
 from p300lit.study.schema import Study, Transfer
 from p300lit.tracking.workspace import Workspace
 
@@ -34,9 +35,10 @@ class Unchanged:
 
     def __init__(self, study: Study, workspace: Workspace, options: Any, *, possible: bool) -> None:
         self.stored, self.study, self.options = StoredStudy(workspace, study.name), study, options
-        words = [*_strings(study.stated()["models"]), study.sweep.sampler]
+        words = list(_strings(study.stated()["models"]))
         servers = any(os.environ.get(name) for name in ("OPTUNA_STORAGE", "MLFLOW_TRACKING_URI"))
         has_classes = any(_is_class(word) or word.endswith(("callbacks", "profiler")) for word in words)
+        has_classes |= any(map(as_class, (study.sweep.sampler, study.sweep.pruner)))
         self.possible = possible and not (servers or study.sweep.timeout or has_classes)
 
     @property

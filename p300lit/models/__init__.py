@@ -1,11 +1,13 @@
 """The registry of models. Their modules load on demand, since they import torch."""
 
 import importlib
+import inspect
 import sys
 from typing import Any
 
 from p300lit.errors import UserError, suggest
-from p300lit.models.custom.importing import import_users
+from p300lit.models.custom.builders import product_of
+from p300lit.models.custom.names import named
 from p300lit.models.outline import outline
 
 MODELS = {
@@ -48,7 +50,7 @@ NO_DECODER = (
 
 
 def is_users(kind: str) -> bool:
-    """Whether `kind` names a user's own class, as `package.module:Class`."""
+    """Whether `kind` names a user's own class or function, as `package.module:Class`."""
     return ":" in kind
 
 
@@ -73,15 +75,21 @@ def declared_class(kind: str) -> Any:
     return getattr(outline(f"{__name__}.{module}"), name)
 
 
+def maker_of(kind: str) -> Any:
+    """What is called to build the model: its class, or a user's function."""
+    check_kind(kind)
+    if not is_users(kind):
+        return declared_class(kind)
+    maker = named(kind)
+    if not (isinstance(maker, type) or inspect.isfunction(maker)):
+        raise UserError(f"'{kind}' is not a class, or a function that builds a model.")
+    return maker
+
+
 def model_class(kind: str) -> Any:
     check_kind(kind)
-    module, _, name = (kind if is_users(kind) else f"{__name__}.{MODELS[kind][0]}").partition(":")
-    try:
-        found = getattr((import_users if is_users(kind) else importlib.import_module)(module), name)
-    except SyntaxError as error:
-        raise UserError(f"cannot import '{kind}': {error}.") from error
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise UserError(f"cannot import '{kind}' ({error}). Install its package, or put it on PYTHONPATH.") from error
-    if not isinstance(found, type):
-        raise UserError(f"'{kind}' is not a class.")
-    return found
+    if not is_users(kind):
+        module, _, name = MODELS[kind][0].partition(":")
+        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    maker = maker_of(kind)
+    return maker if isinstance(maker, type) else product_of(maker)

@@ -9,11 +9,11 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from pydantic import ValidationError, create_model
+from pydantic import ConfigDict, ValidationError, create_model
 
 from p300lit import limits
 from p300lit.errors import UserError
-from p300lit.models import declared_class, is_our_network, is_users, model_class
+from p300lit.models import declared_class, is_our_network, is_users, maker_of, model_class
 from p300lit.models.custom.code import name_of
 from p300lit.models.custom.lightning import own_hooks
 from p300lit.models.ensemble import Ensemble
@@ -83,22 +83,31 @@ def recipe_keys(kind: str) -> set[str]:
         return set(Balancing.model_fields)
     if not trains_itself(kind):
         return set(Recipe.model_fields)
-    return _SHARED_WITH_MODULES | (_FOR_MODULES - set(arguments_of(model_class(kind))))
+    return _SHARED_WITH_MODULES | (_FOR_MODULES - set(arguments_of(maker_of(kind))))
 
 
 def _constructors_training(kind: str) -> dict[str, Any]:
     """The defaults that a user's constructor gives to training settings, as far as they are such settings."""
     found = {}
-    for name, argument in arguments_of(model_class(kind)).items():
+    for name, argument in arguments_of(maker_of(kind)).items():
         if name in recipe_keys(kind) and name != "device" and argument.default is not argument.empty:
             with suppress(ValidationError):
                 found[name] = getattr(Recipe.model_validate({name: argument.default}), name)
     return found
 
 
-def arguments_of(cls: type) -> dict[str, inspect.Parameter]:
+def arguments_of(cls: Any) -> dict[str, inspect.Parameter]:
     found = inspect.signature(cls).parameters
     return {name: p for name, p in found.items() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+def has_nested_params(kind: str) -> bool:
+    """Whether it is a scikit-learn estimator, whose `set_params` takes more than its constructor does."""
+    return is_users(kind) and not is_network(kind) and hasattr(model_class(kind), "set_params")
+
+
+class _Open(Settings):
+    model_config = ConfigDict(extra="allow")
 
 
 def schema_of(kind: str) -> type[Settings]:
@@ -115,12 +124,12 @@ def _schema(kind: str, code: str) -> type[Settings]:
         name: (field.annotation, copy(field)) for name, field in Recipe.model_fields.items() if name in keys
     }
     defaults = vars(cls()) if issubclass(cls, Ensemble) else {}
-    for name, argument in arguments_of(cls).items():
+    for name, argument in arguments_of(maker_of(kind)).items():
         if name not in CONTEXT and name not in keys:
-            typed = is_ours(cls) and argument.annotation is not argument.empty
+            typed = is_ours(maker_of(kind)) and argument.annotation is not argument.empty
             default = defaults.get(name, argument.default)
             fields[name] = (argument.annotation if typed else Any, ... if default is argument.empty else default)
-    return create_model("Parameters", __base__=Settings, **fields)
+    return create_model("Parameters", __base__=_Open if has_nested_params(kind) else Settings, **fields)
 
 
 def sizes_in(kind: str, params: Mapping[str, Any]) -> dict[str, int]:

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Self
 from p300lit.data.epoching.epochs import Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
-from p300lit.models import LABEL_FREE, NO_DECODER, declared_class, is_users, model_class
+from p300lit.models import LABEL_FREE, NO_DECODER, is_users, maker_of, model_class
+from p300lit.models.custom.building import example_estimator, make_users_model, nested_keys
 from p300lit.models.custom.code import name_of, running
 from p300lit.models.custom.lightning import package_of
+from p300lit.models.custom.objects import names_in
 from p300lit.models.devices import GPUS, settle_device
 from p300lit.models.ensemble import Member
 from p300lit.models.estimator import Estimator
@@ -45,6 +47,7 @@ class ModelSpec:
     steps: Steps
     code: str = ""
     trainer: dict[str, Any] = field(default_factory=dict)
+    parts: dict[str, str] = field(default_factory=dict)  # the code of each class and function among the parameters
 
     @classmethod
     def resolve(
@@ -64,13 +67,13 @@ class ModelSpec:
         checked = validate(schema, {**defaults.training, **tuning, **stated})
         check_limits(kind, dict(checked))
         # The defaults of a user's class can be any object, so they stay with the class.
-        skipped = set() if is_ours(declared_class(kind)) else set(schema.model_fields) - checked.model_fields_set
+        skipped = set() if is_ours(maker_of(kind)) else set(schema.model_fields) - checked.model_fields_set
         params = checked.model_dump(mode="json", exclude=skipped - (recipe_keys(kind) - {"device"}))
         if is_network(kind):
             with under("device"):
                 device = settle_device(dict(checked)["device"])
             # The CPU goes unnamed, as in the first release, unless it is stated for an argument of the user's class.
-            is_argument = params.pop("device", None) == "cpu" and "device" in arguments_of(declared_class(kind))
+            is_argument = params.pop("device", None) == "cpu" and "device" in arguments_of(maker_of(kind))
             params |= {"device": device} if device in GPUS or is_argument else {}
         # Left out, they keep the names of fits that were stored before the parameter existed.
         params = {key: value for key, value in params.items() if (key, value) not in defaults.added.items()}
@@ -81,7 +84,12 @@ class ModelSpec:
                 cls._member(i, member, params["balance"], finetune is not None, first_release)
                 for i, member in enumerate(params["members"])
             ]
-        return cls(kind, params, steps, name_of(kind))
+        if not is_users(kind):
+            return cls(kind, params, steps)
+        if nested_keys(kind, params):
+            example_estimator(kind, params)  # which refuses those that it lacks
+        parts = {name: name_of(name) for name in sorted(set(names_in(params)))}
+        return cls(kind, params, steps, name_of(kind), parts=parts)
 
     @classmethod
     def _member(cls, index: int, given: Any, balance: str, finetuning: bool, first_release: bool) -> dict[str, Any]:
@@ -129,11 +137,13 @@ class ModelSpec:
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        return cls(plain["kind"], plain["params"], Steps(**plain["steps"]), plain["code"], plain.get("trainer", {}))
+        optional = {key: plain.get(key, {}) for key in ("trainer", "parts")}
+        return cls(plain["kind"], plain["params"], Steps(**plain["steps"]), plain["code"], **optional)
 
     def plain(self) -> dict[str, Any]:
         plain = {"kind": self.kind, "params": self.params, "steps": self.steps.identity(), "code": self.code}
-        return plain | ({"trainer": self.trainer} if self.trainer else {})
+        optional = {"trainer": self.trainer, "parts": self.parts}
+        return plain | {key: value for key, value in optional.items() if value}
 
     @property
     def all_params(self) -> dict[str, Any]:
@@ -159,9 +169,9 @@ class ModelSpec:
 
     @property
     def codes(self) -> dict[str, str]:
-        """The `code` of each user's class in the model, be it a member or a callback."""
+        """The `code` of each user's class in the model, be it a member, a parameter or a callback."""
         own = {self.kind: self.code} if is_users(self.kind) else {}
-        own |= codes_in(self.trainer)
+        own |= self.parts | codes_in(self.trainer)
         return own | {kind: code for member in self.members for kind, code in member.codes.items()}
 
     @property
@@ -195,10 +205,14 @@ class ModelSpec:
         """The untrained model. A network takes its first weights from torch's generator."""
         cls = model_class(self.kind)
         values = (len(geometry.channels), geometry.n_times, 2, geometry.sfreq, geometry.tmin, geometry.channels, seed)
-        offered, wanted = dict(zip(CONTEXT, values, strict=True)) | self.all_params, arguments_of(cls)
-        offered |= {"device": "cpu"} if self.device in GPUS else {}
-        with running([self.kind]):
-            model = cls(**{name: value for name, value in offered.items() if name in wanted})
+        context, params = dict(zip(CONTEXT, values, strict=True)), self.all_params
+        if self.device in GPUS:
+            params["device"] = "cpu"
+        if is_users(self.kind):
+            with running([self.kind]):
+                model = make_users_model(self.kind, context, params)
+        else:
+            model = cls(**{name: value for name, value in (context | params).items() if name in arguments_of(cls)})
         if not is_ours(cls):
             from p300lit.models.custom.wrappers import ForeignEstimator, ForeignNetwork
 

@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import Field, model_validator
 
 from p300lit.errors import UserError, suggest
-from p300lit.models import model_class
 from p300lit.models.custom.code import name_of
 from p300lit.models.custom.lightning import PACKAGES
+from p300lit.models.custom.names import named, with_colon
 from p300lit.settings import SettingError, Settings, as_list, under, validate
 
 _OWNED = {
@@ -66,7 +66,7 @@ def checked_options(given: Mapping[str, Any], package: ModuleType) -> dict[str, 
 def _checked_entry(given: Any, usual_home: ModuleType, base: type) -> dict[str, Any]:
     entry = validate(ClassEntry, given)
     cls = _class_at(entry.class_path, usual_home)
-    if not issubclass(cls, base):
+    if not (isinstance(cls, type) and issubclass(cls, base)):
         package = usual_home.__name__.rpartition(".")[0]
         raise UserError(f"'{entry.class_path}' is no {base.__name__} of {package}, the package that trains this model.")
     try:
@@ -75,23 +75,18 @@ def _checked_entry(given: Any, usual_home: ModuleType, base: type) -> dict[str, 
         raise SettingError(["init_args"], f"{cls.__name__} {error}.") from None
     if _is_lightnings(entry.class_path):
         return entry.plain()
-    return entry.plain() | {"code": name_of(_as_kind(entry.class_path))}
-
-
-def _as_kind(class_path: str) -> str:
-    """`package.module.Class` as `package.module:Class`."""
-    return class_path if ":" in class_path else ":".join(class_path.rsplit(".", 1))
+    return entry.plain() | {"code": name_of(with_colon(entry.class_path))}
 
 
 def _is_lightnings(class_path: str) -> bool:
-    return ":" not in _as_kind(class_path) or class_path.startswith(tuple(f"{name}." for name in PACKAGES))
+    return ":" not in with_colon(class_path) or class_path.startswith(tuple(f"{name}." for name in PACKAGES))
 
 
 def _class_at(class_path: str, usual_home: ModuleType) -> type:
     """Lightning's own classes come from the package that trains the model, whichever the path names."""
     if not _is_lightnings(class_path):
-        return model_class(_as_kind(class_path))
-    name = _as_kind(class_path).rpartition(":")[2]
+        return named(with_colon(class_path))
+    name = with_colon(class_path).rpartition(":")[2]
     if name not in usual_home.__all__:
         raise UserError(f"{usual_home.__name__} has no class '{name}'. {suggest(name, usual_home.__all__)}")
     return getattr(usual_home, name)
@@ -103,7 +98,7 @@ def _entries(options: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def codes_in(options: Mapping[str, Any]) -> dict[str, str]:
     """Of the user's own classes."""
-    return {_as_kind(entry["class_path"]): entry["code"] for entry in _entries(options) if "code" in entry}
+    return {with_colon(entry["class_path"]): entry["code"] for entry in _entries(options) if "code" in entry}
 
 
 def monitors(options: Mapping[str, Any]) -> bool:

@@ -11,6 +11,7 @@ from p300lit.results.stored_study import StoredStudy
 
 _ENDED = ("complete", "pruned", "failed")
 _SAMPLERS = {"tpe": "TPE", "gp": "Gaussian-process", "qmc": "Quasi-random (Sobol)", "random": "Random", "grid": "Grid"}
+_SAMPLERS |= {"cmaes": "CMA-ES", "nsga2": "NSGA-II"}
 _STARTUP = 8  # the first trials, which TPE and GP draw at random
 
 
@@ -30,7 +31,7 @@ def searches_text(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
             if text
         )
 
-    sampler = sweep["sampler"]
+    sampler = _in_words(sweep["sampler"])
     if sampler in ("tpe", "gp") and max(count for model in searched for count in [0, *_sizes(model)]) <= _STARTUP:
         sampler = "random"
     sampler = f"{_SAMPLERS[sampler]} sampling" if sampler in _SAMPLERS else f"The sampler {sampler}"
@@ -47,6 +48,13 @@ def searches_text(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
         each(lambda m: stored.revision(m.name) > 1 and "other settings or data had been run before in this study"),
     ]
     return joined(" ", sentences)
+
+
+def _in_words(sampler: str | dict[str, Any]) -> str:
+    if isinstance(sampler, str):
+        return sampler
+    arguments = ", ".join(f"{name}={value}" for name, value in sampler["init_args"].items())
+    return f"{sampler['class_path']}({arguments})" if arguments else sampler["class_path"]
 
 
 def _sizes(model: FinishedModel) -> list[int]:

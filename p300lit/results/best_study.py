@@ -28,7 +28,7 @@ from p300lit.results.stored_study import StoredStudy
 from p300lit.results.types import UnitResult
 from p300lit.settings import validate
 from p300lit.study.candidate import Candidate
-from p300lit.study.fixing import fixed_entry
+from p300lit.study.params import fixed_entry
 from p300lit.study.schema import FirstReleaseEntry, ModelEntry, Study, Sweep, Transfer
 from p300lit.tracking.workspace import Workspace
 

@@ -7,6 +7,7 @@ from p300lit import limits
 from p300lit.data.settings import Preprocess
 from p300lit.decoder.decoder import Decoder
 from p300lit.errors import UserError, listing
+from p300lit.files import digest
 from p300lit.models.kinds import can_transfer, defaults_of, has_own_hooks, is_network
 from p300lit.models.spec import ModelSpec
 from p300lit.settings import SettingError, under, validate
@@ -95,6 +96,8 @@ class Candidate:
         flat |= {f"trainer.{key}": value for key, value in self.spec.trainer.items()}
         if self.spec.code:
             flat["code"] = self.spec.code
+        if self.spec.parts:
+            flat["code_of_parts"] = digest(self.spec.parts)
         if any(has_own_hooks(spec.kind) for spec in (self.spec, *self.spec.members)):
             flat["own_steps"] = True
         if self.transfer:

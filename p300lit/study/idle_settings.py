@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from p300lit.data.settings import Preprocess
 from p300lit.data.uniform.channels import can_find_eyes
+from p300lit.models.kinds import is_network
 from p300lit.settings import SettingError
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.plan import Plan
@@ -42,6 +43,8 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
             for key, why in _impossible(variant.preprocess, plan):
                 if place := _where_stated(model, key):
                     raise SettingError(place, f"{why}. Remove it.")
+        if _has_idle_pruner(model):
+            log.warning(f"sweep.pruner has nothing to stop in '{model.name}', whose trials are one fit without epochs.")
         if model.entry.params.get("patience") and study.protocol.validation == 0 and not model.base.transfer:
             log.warning(f"models.{model.name}.params.patience does nothing, since protocol.validation is 0.")
     for key, needs in _NEEDS.items():
@@ -49,6 +52,13 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
         variants = [variant.preprocess for model in stating for variant in model.variants]
         if any(getattr(one, key) for one in variants) and not any(key in one.filter_keys for one in variants):
             log.warning(f"preprocess.{key} does nothing: it needs {needs}.")
+
+
+def _has_idle_pruner(model: ModelPlan) -> bool:
+    if not model.searches or model.study.sweep.pruner in ("auto", "none"):
+        return False
+    has_splits = any(len(unit.tuning) > 1 for unit in model.searching_units)
+    return not (has_splits or any(is_network(variant.spec.kind) for variant in model.variants))
 
 
 def _impossible(preprocess: Preprocess, plan: Plan) -> Iterator[tuple[str, str]]:

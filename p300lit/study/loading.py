@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.machinery import PathFinder
 from os import PathLike
 from pathlib import Path
@@ -20,6 +20,7 @@ from p300lit.errors import UserError, suggest
 from p300lit.models import check_kind
 from p300lit.models.custom.importing import look_beside
 from p300lit.settings import SettingError, as_list, under, validate
+from p300lit.study.python_objects import plain_at, plain_study, with_plain_kind
 from p300lit.study.schema import Study
 from p300lit.study.shipped import shipped_studies
 from p300lit.study.yaml_file import Document, parse, read_document
@@ -31,6 +32,10 @@ log = logging.getLogger(__name__)
 class Loaded:
     study: Study
     document: Document
+    folder: Path  # where the user's modules may lie
+
+    def find_modules(self) -> None:
+        _find_modules(self.study, self.folder)
 
     @contextmanager
     def placing_errors(self) -> Iterator[None]:
@@ -68,16 +73,14 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
         raise UserError(
             f"{document.origin}: a study is a set of keys, such as data and models. `p300lit init` writes one."
         )
-    # The copy unties aliases, so that an override changes one place only.
-    value = json.loads(
-        json.dumps(document.value, default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item))
-    )
+    with _placing_errors(document):
+        value = plain_study(document.value)  # the copy unties aliases, so that an override changes one place only
     if path is not None:
         value["name"] = path.stem if value.get("name") is None else value["name"]
         _anchor_paths(value, path.parent)
-    for key, new in (overrides or {}).items():
-        _override(value, key, new, document)
     with _placing_errors(document):
+        for key, new in (overrides or {}).items():
+            _override(value, key, new, document)
         study = validate(Study, value).naming_idle()
         _check_limits(study)
         for name, entry in study.models.items():
@@ -88,8 +91,16 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
                 raise SettingError(
                     ("published", "figures", name), f"there is no such model. {suggest(name, study.models)}"
                 )
-    _find_modules(study, (path.parent if path else Path()).resolve())
-    return Loaded(study, document)
+    loaded = Loaded(study, document, (path.parent if path else Path()).resolve())
+    loaded.find_modules()
+    return loaded
+
+
+def with_absolute_paths(loaded: Loaded) -> Loaded:
+    """The same study for a process that works in another folder."""
+    stated = loaded.study.stated()
+    _anchor_paths(stated, Path.cwd())
+    return replace(loaded, study=validate(Study, stated).model_copy(update={"sweep": loaded.study.sweep}))
 
 
 def _check_limits(study: Study) -> None:
@@ -110,8 +121,8 @@ def _check_limits(study: Study) -> None:
 
 def _find_modules(study: Study, folder: Path) -> None:
     """Make users' classes beside the study importable, be they models or members."""
-    models = json.dumps([study.plain()["models"], study.sweep.sampler], ensure_ascii=False)
-    if packages := set(re.findall(r'"([\w-]+)[\w.-]*:\w+"', models)) | _callback_packages(study):
+    models = json.dumps([study.plain()["models"], _optuna_choices(study)], ensure_ascii=False)
+    if packages := set(re.findall(r'"([\w-]+)[\w.-]*:\w+"', models)) | _dotted_packages(study):
         look_beside(folder)
     for name in sorted(packages - {"__main__"}):
         beside = PathFinder.find_spec(name, [str(folder)])
@@ -126,9 +137,15 @@ def _find_modules(study: Study, folder: Path) -> None:
             log.warning(f"The module '{name}' comes from {used.origin}, and not from {beside.origin}. Rename one.")
 
 
-def _callback_packages(study: Study) -> set[str]:
-    """Callbacks are named with dots, as in LightningCLI."""
-    sections = json.dumps([[entry.trainer, entry.search] for entry in study.models.values()], ensure_ascii=False)
+def _optuna_choices(study: Study) -> list[Any]:
+    sweep = study.sweep.plain()
+    return [sweep["sampler"], sweep["pruner"]]
+
+
+def _dotted_packages(study: Study) -> set[str]:
+    """Callbacks, samplers and pruners can be named with dots, as in LightningCLI."""
+    of_models = [[entry.trainer, entry.search] for entry in study.models.values()]
+    sections = json.dumps([of_models, _optuna_choices(study)], ensure_ascii=False)
     return set(re.findall(r'"([A-Za-z_]\w*)(?:\.\w+)*\.[A-Z]\w*"', sections))
 
 
@@ -197,6 +214,8 @@ def _override(study: dict[str, Any], key: str, new: Any, document: Document) -> 
         if last not in section:
             raise UserError(f"--set {key}: there is no such model. {suggest(last, section)}")
         del section[last]
+    elif len(place) == 3 and (parents[0], last) == ("models", "kind"):
+        section |= with_plain_kind(section | {"kind": new})
     else:
-        section[last] = new
+        section[last] = plain_at(place, new)
     document.overridden.append(place)

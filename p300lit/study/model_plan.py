@@ -188,7 +188,9 @@ class ModelPlan:
     def are_defaults(self, params: Mapping[str, Any]) -> bool:
         """Whether a trial with these parameters is the model without its search."""
         with suppress(UserError):  # a bad combination fails as the trial runs
-            return self.candidate(params).settings() == self.base.settings()
+            # A user's class keeps its defaults to itself, so they are among the settings only where they are stated.
+            unstated = {name: field.default for name, field in schema_of(self.entry.kind).model_fields.items()}
+            return unstated | self.candidate(params).settings() == unstated | self.base.settings()
         return False
 
     @cached_property

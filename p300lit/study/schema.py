@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from p300lit.data.settings import USUAL_IDLE, Data, Preprocess
-from p300lit.errors import suggest
 from p300lit.protocols.settings import Protocol
 from p300lit.settings import Misplaced, Names, Settings, as_list
+from p300lit.study.optuna_choices import PrunerChoice, SamplerChoice
 
 Objective = Literal[
     "auc",
@@ -81,17 +81,11 @@ class FirstReleaseEntry(ModelEntry):
     first_release: ClassVar[bool] = True
 
 
-def _known_sampler(name: str) -> str:
-    if name not in (samplers := ("tpe", "gp", "qmc", "random", "grid")) and ":" not in name:
-        raise ValueError(f"'{name}' is not a choice. {suggest(name, samplers)}")
-    return name
-
-
 class Sweep(Settings):
     trials: PositiveInt = 20
     timeout: PositiveFloat | None = None
-    sampler: Annotated[str, AfterValidator(_known_sampler)] = "tpe"
-    pruner: Literal["auto", "halving", "eager", "median", "wilcoxon", "none"] = "auto"
+    sampler: SamplerChoice = "tpe"
+    pruner: PrunerChoice = "auto"
     metric: Objective = "auc"
     against: Literal["parameters", "seconds", "electrodes"] | None = None
     repeats: PositiveInt | None = None

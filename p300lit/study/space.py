@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from p300lit import limits
 from p300lit.data.settings import Preprocess
 from p300lit.errors import UserError, suggest
 from p300lit.models import check_kind
-from p300lit.models.kinds import is_network, schema_of
+from p300lit.models.kinds import has_nested_params, is_network, schema_of
 from p300lit.settings import Settings, under, validate
 from p300lit.study.default_space import default_space
 from p300lit.study.schema import ModelEntry, Study
@@ -129,8 +129,8 @@ class Space:
         """The dimensions that a trial of this architecture has."""
         return {name: d for name, d in self.dimensions.items() if not d.kinds or params.get(KIND) in d.kinds}
 
-    def distributions(self, params: Mapping[str, Any]) -> dict[str, BaseDistribution]:
-        return {name: self.dimensions[name].distribution for name in params}
+    def distributions(self, names: Iterable[str]) -> dict[str, BaseDistribution]:
+        return {name: self.dimensions[name].distribution for name in names}
 
     def values(self, params: Mapping[str, Any]) -> dict[str, Any]:
         return {name: self.dimensions[name].value(stored) for name, stored in params.items()}
@@ -147,12 +147,16 @@ class Space:
                 raise UserError(f"{name}={value} lies outside {self.dimensions[name].plain()}. Widen the search.")
         return {name: self.dimensions[name].nearest(value)[0] for name, value in values.items()}
 
-    def suggest(self, trial: optuna.trial.BaseTrial, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    def point(self, value_of: Callable[[str], Any]) -> dict[str, Any]:
+        """A value for each dimension that the point's own architecture has."""
         params: dict[str, Any] = {}
-        for name, dimension in self.dimensions.items():
+        for name in self.dimensions:
             if name in self.active(params):
-                params[name] = fixed[name] if name in fixed else dimension.suggest(trial, name)
+                params[name] = value_of(name)
         return params
+
+    def suggest(self, trial: optuna.trial.BaseTrial) -> dict[str, Any]:
+        return self.point(lambda name: self.dimensions[name].suggest(trial, name))
 
     def extremes(self, name: str) -> list[dict[str, Any]]:
         """Parameters that try each choice, or both ends, of one dimension."""
@@ -250,14 +254,28 @@ def _places(kind: str) -> dict[str, tuple[str, ...]]:
     return places | {prefix + key: ("params", key) for key in fields for prefix in ("", "params.")}
 
 
+def place_of(name: str, kind: str) -> tuple[str, ...] | None:
+    """The keys of a model's entry that a search's name stands for.
+
+    The Trainer's arguments and an estimator's nested parameters are checked later, with each candidate.
+    """
+    if name.startswith("trainer."):
+        return "trainer", name.removeprefix("trainer.")
+    if place := _places(kind).get(name):
+        return place
+    parameter = name.removeprefix("params.")
+    if has_nested_params(kind) and "." not in parameter:
+        return "params", parameter
+    return None
+
+
 def _choices(place: tuple[str, ...], given: Sequence[Any]) -> Dimension:
     decoded = {json.dumps(value): value for value in given if isinstance(value, list | dict)}
     return Dimension(place, CategoricalDistribution(list(dict.fromkeys(map(_stored, given)))), decoded)
 
 
 def _dimension(name: str, given: Any, kind: str) -> Dimension:
-    # The Trainer's arguments are checked with each candidate, since only Lightning knows them.
-    place = ("trainer", name.removeprefix("trainer.")) if name.startswith("trainer.") else _places(kind).get(name)
+    place = place_of(name, kind)
     if place is None:
         raise UserError(f"unknown parameter '{name}'. {suggest(name, _places(kind))}")
     if isinstance(given, list) and given:

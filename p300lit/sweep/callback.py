@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from p300lit.sweep.storage import curve_series
+from p300lit.sweep.trial_runs import curve_series
 from p300lit.tracking.runs import Experiment, RunRef
 from p300lit.training.hooks import Curve
 
@@ -16,16 +16,18 @@ class CurveCallback:
     The verdict is the same whether the epochs arrive one by one, late, or all at once from a stored fit.
     """
 
-    def __init__(self, experiment: Experiment, run: RunRef, is_poor: Callable[[Curve], str] | None = None) -> None:
+    def __init__(
+        self, experiment: Experiment, run: RunRef, is_poor: Callable[[Curve], str | None] | None = None
+    ) -> None:
         self.experiment, self.run, self.is_poor = experiment, run, is_poor
         self.curve: Curve = []
-        self.stopped = ""  # the reason
+        self.stopped: str | None = None  # the reason
         self.logged, self.due = 0, time.monotonic() + _INTERVAL
 
     def __call__(self, curve: Curve) -> bool:
         while len(self.curve) < len(curve) and not self.stopped:
             self.curve.append(curve[len(self.curve)])
-            self.stopped = self.is_poor(self.curve) if self.is_poor else ""
+            self.stopped = self.is_poor(self.curve) if self.is_poor else None
         if time.monotonic() >= self.due:
             self.flush()
         return bool(self.stopped)

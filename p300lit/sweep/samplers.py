@@ -1,134 +1,160 @@
-"""Optuna's samplers, asked about a search's finished trials."""
+"""The samplers that a study can name: Optuna's, arranged so that a resumed search repeats exactly."""
 
-import inspect
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import optuna
-from optuna.samplers import BaseSampler, GPSampler, QMCSampler, RandomSampler, TPESampler
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler, CmaEsSampler, GPSampler, NSGAIISampler, QMCSampler, RandomSampler, TPESampler
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
-from p300lit.errors import UserError
 from p300lit.files import seed_from
-from p300lit.models import is_users, model_class
 from p300lit.study.schema import Sweep
 from p300lit.study.space import Space
-from p300lit.sweep.trial import OPTUNA_STATE, Trial
+from p300lit.sweep.trial import ATTRIBUTE, FIXED, Trial
 
-_REDRAWS, _STARTUP = 30, 8
+N_STARTUP_TRIALS = 8  # which TPE and GP draw at random
+POPULATION = 10  # of NSGA-II. With Optuna's 50, most sweeps would end in their first generation, which is random.
+_N_GUIDED_DRAWS, _N_DRAWS = 2, 30  # for a point that has not been tried; the later ones are random
 Params = dict[str, Any]
 
 
-def own_sampler(name: str, seed: int) -> BaseSampler:
-    """The class that `package.module:Class` names, with the seed if it takes one."""
-    if not issubclass(cls := model_class(name), BaseSampler):
-        raise UserError(f"'{name}' is not an Optuna sampler.")
-    try:
-        return cls(**{"seed": seed} if "seed" in inspect.signature(cls).parameters else {})
-    except TypeError as error:
-        raise UserError(f"'{name}' needs arguments ({error}). Name a subclass that sets them.") from None
+class RepeatableSampler(BaseSampler):
+    """Asks a new sampler of Optuna's for each trial, seeded by the trial's slot.
 
-
-class Sampler:
-    """Works on a copy of the history in memory, and seeds each slot by itself.
-
-    What it proposes therefore depends on the finished trials alone, and not on how often the study was resumed.
+    Those keep all that they learn in the Optuna study, so a proposal depends on the finished trials alone, and not on
+    how often the search was resumed. `trials` gives the search's earlier trials.
     """
 
-    def __init__(self, space: Space, sweep: Sweep, seed: int) -> None:
-        self.space, self.sweep, self.seed = space, sweep, seed
-        self.learnt: dict[int, Trial] = {}
-        self.history = self._study([])
-        self.sequence: list[Params] = []
-        self.sobol: optuna.Study | None = None
+    def __init__(self, space: Space, sweep: Sweep, seed: int, trials: Callable[[], Sequence[Trial]]) -> None:
+        self.space, self.sweep, self.seed, self.trials = space, sweep, seed, trials
+        self._sobol_points: list[Params] = []
+        self._more_sobol_points = _sobol_sequence(space, seed)
 
-    def learn(self, trials: Iterable[Trial]) -> None:
-        for trial in trials:
-            if trial.number not in self.learnt and trial.state in OPTUNA_STATE:
-                self.learnt[trial.number] = trial
-                self.history.add_trial(self._frozen(trial, trial.state == "complete" and self._values(trial)))
+    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        return self.space.distributions(self.space.dimensions)
+
+    def sample_relative(self, study: optuna.Study, trial: FrozenTrial, search_space: Any) -> Params:
+        """A whole point that has not been tried, if one can be found."""
+        slot, fixed = trial.system_attrs[ATTRIBUTE]["slot"], trial.system_attrs.get(FIXED, {})
+        tried = [earlier.params for earlier in self.trials()]
+        if self.sweep.sampler in ("grid", "qmc") and not fixed:
+            points = map(self._in_sequence, range(len(tried) + _N_DRAWS))
+            return next((point for point in points if point not in tried), None) or self._in_sequence(slot)
+        history, trial = self._as_shown(study, trial, slot)
+        for draw in range(_N_DRAWS):
+            seed = seed_from(self.seed, slot, draw)
+            sampler = self._guided_sampler(seed) if draw < _N_GUIDED_DRAWS else RandomSampler(seed)
+            params = self._draw(sampler, history, trial, fixed)
+            if params not in tried:
+                break
+        return params
+
+    def sample_independent(
+        self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        """Optuna comes here only for a value that rounding has put outside its range."""
+        sampler = RandomSampler(seed_from(self.seed, trial.system_attrs[ATTRIBUTE]["slot"], param_name))
+        return sampler.sample_independent(study, trial, param_name, param_distribution)
+
+    def _guided_sampler(self, seed: int) -> BaseSampler:
+        if self.sweep.sampler == "gp":
+            return GPSampler(seed=seed, n_startup_trials=N_STARTUP_TRIALS)
+        if self.sweep.sampler == "nsga2":
+            return NSGAIISampler(seed=seed, population_size=POPULATION)
+        tpe = TPESampler(seed=seed, n_startup_trials=N_STARTUP_TRIALS)
+        if self.sweep.sampler == "tpe":
+            return tpe
+        if self.sweep.sampler == "cmaes":  # which cannot search among choices, and leaves them to TPE
+            return CmaEsSampler(seed=seed, independent_sampler=tpe, consider_pruned_trials=True)
+        return RandomSampler(seed)
+
+    def _as_shown(self, study: optuna.Study, trial: FrozenTrial, slot: int) -> tuple[optuna.Study, FrozenTrial]:
+        """The stored study and trial themselves, except where they would mislead the sampler."""
+        if self.sweep.sampler == "cmaes":  # it adds the trial's number to its seed, and each kill shifts the numbers
+            renumbered = copy.copy(trial)
+            renumbered.number = slot
+            return study, renumbered
+        ignores_pruned = self.sweep.sampler == "gp"  # it would go back to where trials are pruned
+        meets_seconds = self.sweep.sampler == "tpe" and self.sweep.against == "seconds"
+        if not (ignores_pruned or meets_seconds):
+            return study, trial
+        history = self._corrected_history()
+        history.ask()
+        return history, history.get_trials(deepcopy=False)[-1]
+
+    def _draw(self, sampler: BaseSampler, study: optuna.Study, trial: FrozenTrial, fixed: Mapping[str, Any]) -> Params:
+        """What the trial would get from this sampler."""
+        jointly = sampler.sample_relative(study, trial, sampler.infer_relative_search_space(study, trial))
+
+        def value_of(name: str) -> Any:
+            dimension = self.space.dimensions[name]
+            if name in fixed:
+                return fixed[name]
+            if dimension.distribution.single():
+                return dimension.extremes[0]
+            if name in jointly:
+                return jointly[name]
+            return sampler.sample_independent(study, trial, name, dimension.distribution)
+
+        return self.space.point(value_of)
+
+    def _corrected_history(self) -> optuna.Study:
+        """In it, a pruned trial has the values of the worst complete one."""
+        complete = [trial for trial in self.trials() if trial.state == "complete"]
+        history = optuna.create_study(directions=self.sweep.directions)
+        if not complete:
+            return history
+        worst = max(complete, key=self.sweep.rank_key)
+        for trial in self.trials():
+            if trial.state in ("complete", "pruned"):
+                values = self._values(trial if trial.state == "complete" else worst)
+                distributions = self.space.distributions(trial.params)
+                history.add_trial(create_trial(values=values, params=trial.params, distributions=distributions))
+        return history
 
     def _values(self, trial: Trial) -> list[float]:
         """Seconds vary from one run to the next, so a search for speed is steered by the number of parameters."""
-        cost = trial.costs.get("electrodes" if self.sweep.against == "electrodes" else "parameters", 0.0)
-        return [trial.value, cost][: len(self.sweep.directions)]
-
-    def _frozen(self, trial: Trial, values: Any) -> FrozenTrial:
-        return create_trial(
-            state=TrialState.COMPLETE if values else TrialState.PRUNED,
-            values=values or None,
-            params=trial.params,
-            distributions=self.space.distributions(trial.params),
-            intermediate_values=dict(enumerate(trial.scores)),
-        )
-
-    def _study(self, trials: Iterable[FrozenTrial]) -> optuna.Study:
-        study = optuna.create_study(directions=self.sweep.directions)
-        study.add_trials(trials)
-        return study
-
-    def _with_pruned_as_worst(self) -> optuna.Study:
-        """For samplers that read complete trials only, and would otherwise go back to where trials are pruned."""
-        complete = [trial for trial in self.learnt.values() if trial.state == "complete"]
-        worst = max(complete, key=self.sweep.rank_key, default=None)
-        own = ((trial, trial if trial.state == "complete" else worst) for trial in self.learnt.values())
-        return self._study(self._frozen(trial, like and self._values(like)) for trial, like in own)
-
-    def _ask(self, study: optuna.Study, fixed: Mapping[str, Any]) -> Params:
-        asked = study.ask()
-        params = self.space.suggest(asked, fixed)
-        study.tell(asked, state=TrialState.FAIL)  # samplers ignore failed trials
-        return params
-
-    def _guided(self, seed: int, fixed: Mapping[str, Any]) -> Params:
-        if (name := self.sweep.sampler) == "tpe":
-            study = self.history
-            study.sampler = TPESampler(seed=seed, n_startup_trials=_STARTUP)
-        else:
-            study = self._with_pruned_as_worst()
-            study.sampler = (
-                own_sampler(name, seed) if is_users(name) else GPSampler(seed=seed, n_startup_trials=_STARTUP)
-            )
-        return self._ask(study, fixed)
+        if not self.sweep.against:
+            return [trial.value]
+        cost = "parameters" if self.sweep.against == "seconds" else self.sweep.against
+        return [trial.value, trial.costs.get(cost, 0.0)]
 
     def _in_sequence(self, index: int) -> Params:
         if self.sweep.sampler == "grid":
             return self.space.grid_point(index, self.seed)
-        if self.sobol is None:  # Optuna takes the space from a finished trial
-            self.history.sampler = RandomSampler(self.seed)
-            first = Trial(0, "", {}, params=self._ask(self.history, {}))
-            self.sobol = self._study([self._frozen(first, [0.0] * len(self.sweep.directions))])
-            self.sobol.sampler = QMCSampler(scramble=True, seed=self.seed, warn_independent_sampling=False)
-        while len(self.sequence) <= index:
-            self.sequence.append(self._ask(self.sobol, {}))
-        return self.sequence[index]
+        while len(self._sobol_points) <= index:
+            self._sobol_points.append(next(self._more_sobol_points))
+        return self._sobol_points[index]
 
-    def around(self, centre: Params, slot: int, tried: Sequence[Params]) -> Params:
-        """What to fix in a trial that would be random: first a promising point, and then most of it."""
-        if slot >= _STARTUP or not any(centre.items() <= params.items() for params in tried):
-            return centre if slot < _STARTUP else {}
-        # Switches that the point needs stay as they are. Numbers and longer lists are explored.
-        rng, dimensions = np.random.default_rng(seed_from(self.seed, slot, "around")), self.space.dimensions
-        is_switch = {
-            name: len(dimensions[name].extremes) <= 2 and isinstance(dimensions[name].plain(), list) for name in centre
-        }
-        return {name: value for name, value in centre.items() if is_switch[name] or rng.random() < 0.4}
 
-    def propose(self, slot: int, tried: Sequence[Params], fixed: Mapping[str, Any] | None = None) -> Params:
-        """Parameters for the slot that are not among `tried`, if any can be found. `fixed` ones are given."""
-        with warnings.catch_warnings(action="ignore"):
-            if self.sweep.sampler in ("grid", "qmc") and not fixed:
-                points = map(self._in_sequence, range(len(tried) + _REDRAWS))
-                return next((point for point in points if point not in tried), None) or self._in_sequence(slot)
-            for attempt in range(_REDRAWS):
-                seed = seed_from(self.seed, slot, attempt)
-                if self.sweep.sampler not in ("random", "grid", "qmc") and attempt < 2:
-                    params = self._guided(seed, fixed or {})
-                else:
-                    self.history.sampler = RandomSampler(seed)
-                    params = self._ask(self.history, fixed or {})
-                if params not in tried:
-                    break
-            return params
+def _sobol_sequence(space: Space, seed: int) -> Iterator[Params]:
+    """It depends on no trial, so it is drawn in memory, where a kill cannot skip a point."""
+    study = optuna.create_study(sampler=RandomSampler(seed))
+    first = study.ask()
+    space.suggest(first)
+    study.tell(first, 0.0)  # Optuna takes the space from a finished trial
+    study.sampler = QMCSampler(scramble=True, seed=seed, warn_independent_sampling=False)
+    while True:
+        asked = study.ask()
+        params = space.suggest(asked)
+        study.tell(asked, state=TrialState.FAIL)
+        yield params
+
+
+def near_promising(centre: Params, space: Space, slot: int, tried: Sequence[Params], seed: int) -> Params:
+    """What to fix in a trial that would be random: first a promising point, and then most of it."""
+    if slot >= N_STARTUP_TRIALS:
+        return {}
+    if not any(centre.items() <= params.items() for params in tried):
+        return centre
+    # Switches that the point needs stay as they are. Numbers and longer lists are explored.
+    rng, fixed = np.random.default_rng(seed_from(seed, slot, "around")), {}
+    for name, value in centre.items():
+        choices = space.dimensions[name].plain()
+        is_switch = isinstance(choices, list) and len(choices) <= 2
+        if is_switch or rng.random() < 0.4:
+            fixed[name] = value
+    return fixed

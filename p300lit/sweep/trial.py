@@ -8,7 +8,8 @@ from optuna.trial import FrozenTrial, TrialState
 from p300lit.training.hooks import Curve
 
 ATTRIBUTE = "p300lit"
-OPTUNA_STATE = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED}
+FIXED = "fixed_params"  # the attribute in which Optuna keeps the values that a trial was queued with
+_OPTUNA_STATE = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED}
 INTERRUPTED, ABANDONED = "it was interrupted", "its process was killed"
 DEFAULTS, ASKED, QUEUED, KEPT = "defaults", "start_with", "queued", "kept"
 NEAR_DEFAULTS = "near defaults"  # where the searched values do not hold all of the defaults
@@ -21,7 +22,7 @@ class Trial:
     slot: int
     owner: str
     settings: dict[str, Any]
-    state: str = "running"  # then complete, pruned, failed or killed
+    state: str = "running"  # waiting until it has its parameters; at the end complete, pruned, failed or killed
     reason: str = ""
     scores: list[float] = field(default_factory=list)  # the objective on each split
     metrics: dict[str, float] = field(default_factory=dict)
@@ -39,11 +40,26 @@ class Trial:
     def value(self) -> float:
         return sum(self.scores) / len(self.scores) if self.pooled is None else self.pooled
 
+    @property
+    def optuna_state(self) -> TrialState:
+        """Of a trial that has ended."""
+        return _OPTUNA_STATE.get(self.state, TrialState.FAIL)
+
+    def objectives(self, against: str | None) -> list[float] | None:
+        """What Optuna is told."""
+        if self.state != "complete":
+            return None
+        if against:
+            return [self.value, self.costs.get(against, 0.0)]
+        return [self.value]
+
     @classmethod
     def of(cls, frozen: FrozenTrial) -> Self:
         trial = cls(**frozen.system_attrs[ATTRIBUTE] | {"number": frozen.number})
         trial.params = trial.params | frozen.params
-        trial.state = trial.state if frozen.state.is_finished() else "running"
-        if frozen.state.is_finished() and trial.state == "running":  # ended by someone else's tool
+        has_ended = trial.state not in ("waiting", "running")
+        if has_ended and not frozen.state.is_finished():  # Optuna has yet to be told
+            trial.state = "running"
+        elif frozen.state.is_finished() and not has_ended:  # someone else's tool has ended it
             trial.state, trial.reason = "killed", INTERRUPTED
         return trial

@@ -38,6 +38,11 @@ def our_runs(client: MlflowClient, experiment: str, query: str = "") -> Iterator
             return
 
 
+def _is_forbidden(error: MlflowException) -> bool:
+    """A server with basic authentication answers in plain text, which leaves the error without a code."""
+    return error.error_code == "PERMISSION_DENIED" or "error code 403" in str(error)
+
+
 class Home:
     """The first workspace to run a study gets its name. Others get the name with their id added."""
 
@@ -52,8 +57,13 @@ class Home:
         """Also if it was renamed or deleted."""
         if marked := self.client.search_experiments(ViewType.ALL, filter_string=f"tags.`{HOME}` = '{self.mark}'"):
             return marked[0]
-        named = self.client.get_experiment_by_name(self.study)
-        return named if named and self._is_ours(named) else None
+        try:
+            named = self.client.get_experiment_by_name(self.study)
+            return named if named and self._is_ours(named) else None
+        except MlflowException as error:
+            if not _is_forbidden(error):
+                raise
+        return None  # it is someone else's
 
     def _is_ours(self, experiment: Experiment) -> bool:
         """The first release left no mark, but the stored results name its runs, and the progress their owner."""
@@ -67,11 +77,21 @@ class Home:
             is_free = False
         return is_free
 
+    def _mark(self, experiment: Experiment) -> bool:
+        """False if it is someone else's, who lets us read it and no more."""
+        if HOME in experiment.tags or experiment.lifecycle_stage != "active":
+            return True
+        try:
+            self.client.set_experiment_tag(experiment.experiment_id, HOME, self.mark)
+        except MlflowException as error:
+            if not _is_forbidden(error):
+                raise
+            return False
+        return True
+
     def ensure(self) -> Experiment:
         for name in (self.study, f"{self.study} [{self.workspace.id[:8]}]"):
-            if found := self.find():
-                if HOME not in found.tags and found.lifecycle_stage == "active":
-                    self.client.set_experiment_tag(found.experiment_id, HOME, self.mark)
+            if (found := self.find()) and self._mark(found):
                 return found
             served = self.uri and self.uri.startswith(("http", "databricks"))
             place = None if served else (self.workspace.artifacts / safe_name(self.study)).as_uri()

@@ -35,8 +35,8 @@ def write_code(kinds: Iterable[str], folder: Path) -> list[str]:
     (folder / f"{LOADER}.py").write_text(_LOADER_SOURCE, encoding="utf-8")
     (folder / "p300lit.zip").write_bytes(_own_archive())
     distributions = set(_own_dependencies())
-    for kind in kinds:
-        sources = sources_of(kind.partition(":")[0])
+    for module in {kind.partition(":")[0] for kind in kinds}:
+        sources = sources_of(module)
         for name, file in sources.files.items():
             place = Path(*name.split("."))
             target = folder / (place / file.name if file.name == "__init__.py" else place.with_suffix(".py"))

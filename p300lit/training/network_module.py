@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from p300lit.data.epoching.epochs import Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError, listing
-from p300lit.models import model_class
+from p300lit.models import maker_of
 from p300lit.models.custom.lightning import own_hooks
 from p300lit.models.custom.wrappers import ForeignNetwork
 from p300lit.models.kinds import arguments_of, is_network, schema_of, trains_itself
@@ -318,5 +318,5 @@ _NOT_THE_MODULES = (
 
 def used_params(spec: ModelSpec) -> dict[str, Any]:
     """The parameters that the module itself acts on."""
-    arguments = arguments_of(model_class(spec.kind))
+    arguments = arguments_of(maker_of(spec.kind))
     return {key: value for key, value in spec.all_params.items() if key in arguments or key not in _NOT_THE_MODULES}

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -13,6 +14,8 @@ from p300lit.errors import UserError, listing
 from p300lit.files import Arrays, nest, unnest
 from p300lit.models import is_users, model_class
 from p300lit.models.custom.code import code_of, file_code
+from p300lit.models.custom.given import as_kind
+from p300lit.models.custom.names import is_local, named
 from p300lit.models.estimator import Estimator, take_learnt
 from p300lit.models.kinds import is_network
 from p300lit.models.spec import ModelSpec
@@ -117,7 +120,8 @@ class Trained:
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
         # Scoring needs no Trainer, and a file that named callbacks would have them imported for fine-tuning.
-        header: dict[str, Any] = {"model": replace(self.spec, trainer={}).plain(), "geometry": asdict(self.geometry)}
+        spec = replace(_portable(self.spec, self.core), trainer={})
+        header: dict[str, Any] = {"model": spec.plain(), "geometry": asdict(self.geometry)}
         header["subjects"] = self.scaler.subjects
         if not self.scaler.is_fitted:
             header["lacks_scaling"] = True
@@ -154,7 +158,9 @@ class Trained:
         if isinstance(core, Estimator):
             take_learnt(core, stored)
             if "skops" in stored:
-                cast(Any, core).estimator = _load_foreign(stored["skops"], spec.kind)
+                from p300lit.models.custom.stored_estimators import load_estimator
+
+                cast(Any, core).estimator = load_estimator(stored["skops"], spec.codes)
         else:
             import torch
 
@@ -184,21 +190,18 @@ def _learnt(estimator: Estimator) -> Arrays:
 
 
 def _dump_foreign(estimator: Estimator) -> Arrays:
+    from p300lit.models.custom.stored_estimators import dump_estimator
     from p300lit.models.custom.wrappers import ForeignEstimator
 
-    if not isinstance(estimator, ForeignEstimator):
-        return {}
-    import skops.io
-
-    return {"skops": np.frombuffer(skops.io.dumps(estimator.estimator), np.uint8)}
+    return {"skops": dump_estimator(estimator.estimator)} if isinstance(estimator, ForeignEstimator) else {}
 
 
-def _load_foreign(stored: np.ndarray, kind: str) -> Any:
-    """Beyond skops's own list, only types of the user's package and of the scientific libraries are built."""
-    import skops.io
-
-    packages = (kind.split(":")[0].split(".")[0], "sklearn", "pyriemann", "mne", "scipy", "numpy")
-    types = skops.io.get_untrusted_types(data=stored.tobytes())
-    if strangers := [name for name in types if name.split(".")[0] not in packages]:
-        raise UserError(f"the stored estimator holds objects from other packages: {listing(strangers)}.")
-    return skops.io.loads(stored.tobytes(), trusted=types)
+def _portable(spec: ModelSpec, core: Any) -> ModelSpec:
+    """An estimator that a lambda or a script's function has built is stored as itself, for other programs to open."""
+    is_of_this_program = is_local(spec.kind) or spec.kind.startswith("__main__:")
+    if not is_of_this_program or is_network(spec.kind) or isinstance(named(spec.kind), type):
+        return spec
+    with suppress(UserError):
+        kind, params = as_kind(core.estimator)
+        return ModelSpec.resolve(kind, params | {"balance": spec.params["balance"]}, spec.steps)
+    return spec

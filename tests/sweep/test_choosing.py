@@ -21,7 +21,7 @@ from p300lit.study.candidate import check_models
 from p300lit.study.loading import load_study
 from p300lit.study.schema import Sweep
 from p300lit.sweep.leaders import confirmed
-from p300lit.sweep.pruners import Pruner
+from p300lit.sweep.pruners import PruningRules
 from p300lit.sweep.trial import Trial
 from p300lit.tracking.workspace import Workspace
 from p300lit.training import train as training
@@ -121,7 +121,7 @@ def test_a_challenger_must_beat_the_defaults_by_more_than_luck():
 
 
 def test_a_slow_starter_is_not_pruned_but_a_stalled_trial_is():
-    epochs, pruners = np.arange(1, 21), [Pruner(Sweep(pruner=name), 1) for name in ("auto", "eager")]
+    epochs, pruners = np.arange(1, 21), [PruningRules(Sweep(pruner=name), 1) for name in ("auto", "eager")]
     for pruner in pruners:
         pruner.learn(trial(i, [0.8], curve=0.8 + i / 200 - 0.3 * np.exp(-epochs / 2)) for i in range(5))
 
@@ -135,7 +135,7 @@ def test_a_slow_starter_is_not_pruned_but_a_stalled_trial_is():
 def test_halving_keeps_the_eventual_winner_and_saves_fits():
     rng, found, spent = np.random.default_rng(0), [], []
     for _ in range(40):
-        pruner, ended = Pruner(Sweep(), 8), []
+        pruner, ended = PruningRules(Sweep(), 8), []
         table = rng.normal(0.8, 0.03, (20, 1)) + rng.normal(0, 0.05, 8) + rng.normal(0, 0.02, (20, 8))
         for number, row in enumerate(table):
             count = next((n for n in range(1, 8) if pruner.poor_scores(list(row[:n]))), 8)

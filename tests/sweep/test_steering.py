@@ -17,14 +17,6 @@ LDA = {"kind": "shrinkage-lda", "params": {"frames": 8}, "search": {"shrinkage":
 STUDY = changed(SWEEP, models={"m": LDA}, protocol={"repeats": 1}, sweep={"trials": 5})
 
 
-class Counting(optuna.samplers.RandomSampler):
-    asked = 0
-
-    def sample_independent(self, *arguments):
-        Counting.asked += 1
-        return super().sample_independent(*arguments)
-
-
 @pytest.fixture(scope="module")
 def searched(new_workspace):
     run(STUDY, workspace := new_workspace())
@@ -128,14 +120,13 @@ def test_a_timeout_ends_a_search_that_the_next_run_takes_up(searched, workspace,
     assert finished_trials(workspace, "s/m") == finished_trials(searched, "s/m")
 
 
-@pytest.mark.parametrize("sampler", ["gp", "qmc", "test_steering:Counting"])
+@pytest.mark.parametrize("sampler", ["gp", "qmc", "cmaes", "nsga2"])
 def test_other_samplers_go_on_as_if_never_stopped(new_workspace, sampler):
     study, (stopped, whole) = changed(STUDY, sweep={"sampler": sampler, "trials": 10}), (new_workspace() for _ in "ab")
     run(study, stopped, {"sweep.trials": 9})
     run(study, stopped), run(study, whole)
     assert finished_trials(stopped, "s/m") == finished_trials(whole, "s/m")
     assert len(values(whole, "s/m")) == 10
-    assert Counting.asked or ":" not in sampler
     with pytest.raises(UserError, match="not an Optuna sampler"):
         run(study, whole, {"sweep.sampler": "pathlib:Path"})
 

@@ -16,6 +16,7 @@ from helpers import free_port, need, wait_for
 
 DOCKER = Path(__file__).parents[2] / "docker"
 COMPOSE = yaml.safe_load((DOCKER / "compose.yaml").read_text())["services"]
+COMPOSE |= yaml.safe_load((DOCKER / "study.yaml").read_text())["services"]
 PASSWORD = "s3cret-pass"
 
 

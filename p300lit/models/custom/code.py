@@ -9,8 +9,9 @@ from pathlib import Path
 
 from p300lit.errors import RetryableError
 from p300lit.files import file_digest
-from p300lit.models import is_users, model_class
+from p300lit.models import is_users
 from p300lit.models.custom.importing import edited_file
+from p300lit.models.custom.names import named
 
 _before_running: dict[str, str] = {}  # a hash that a model gave itself by running, and the one that it had
 _namers: list[Callable[[str], str]] = []
@@ -38,7 +39,7 @@ def code_of(kind: str) -> str:
     """Empty for our own models."""
     if not is_users(kind):
         return ""
-    code, modules = _fingerprint(model_class(kind))
+    code, modules = _fingerprint(named(kind))
     for module in modules:
         edited_file(module)
     return _before_running.get(code, code)
@@ -67,14 +68,14 @@ def running(kinds: Iterable[str]) -> Iterator[None]:
         yield
     finally:
         for kind, (code, (cls, specs)) in before.items():
-            if model_class(kind) is not cls or any(_spec(name) is not spec for name, spec in specs.items()):
+            if named(kind) is not cls or any(_spec(name) is not spec for name, spec in specs.items()):
                 raise OtherCode.of(kind, "was replaced while it ran")
             _before_running[_fingerprint(cls)[0]] = code
 
 
 def _imports(kind: str) -> tuple[type, dict[str, object]]:
     """The objects that a reload replaces."""
-    cls = model_class(kind)
+    cls = named(kind)
     return cls, {name: _spec(name) for name in _fingerprint(cls)[1]}
 
 
@@ -84,12 +85,12 @@ def _spec(module: str) -> object:
 
 def edited_files(kind: str) -> list[str]:
     """The model's files that have changed since they were loaded, as far as that is known."""
-    return sorted(filter(None, map(edited_file, _fingerprint(model_class(kind))[1])))
+    return sorted(filter(None, map(edited_file, _fingerprint(named(kind))[1])))
 
 
 def file_code(kind: str) -> str:
     """The name that the first release gave a model: the hash of its class's file, and none in a notebook."""
     try:
-        return file_digest(Path(inspect.getfile(model_class(kind))))
+        return file_digest(Path(inspect.getfile(named(kind))))
     except (TypeError, OSError):
         return ""

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import special
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor, nn
 
@@ -42,9 +43,7 @@ class ForeignEstimator(Estimator):
         self.estimator = estimator
 
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
-        if sample_weight is not None and not has_fit_parameter(self.estimator, "sample_weight"):
-            raise UserError("this estimator takes no sample weights. Set balance to replicate or subsample.")
-        extra = {} if sample_weight is None else {"sample_weight": sample_weight}
+        extra = {} if sample_weight is None else {_weights_argument(self.estimator): sample_weight}
         try:
             self.estimator.fit(X, y, **extra)
             self.flat_ = False
@@ -60,3 +59,13 @@ class ForeignEstimator(Estimator):
         if hasattr(self.estimator, "predict_proba"):
             return special.logit(np.clip(self.estimator.predict_proba(X)[:, 1], 1e-6, 1 - 1e-6))
         return self.estimator.predict(X) - 0.5
+
+
+def _weights_argument(estimator: Any) -> str:
+    """A pipeline's weights go to its last step."""
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return f"{name}__{_weights_argument(last)}"
+    if not has_fit_parameter(estimator, "sample_weight"):
+        raise UserError("this estimator takes no sample weights. Set balance to replicate or subsample.")
+    return "sample_weight"

@@ -1,0 +1,71 @@
+"""The MLflow run of each trial. It follows from what Optuna has stored, and is mended from that after a crash."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, get_args
+
+from p300lit.study.schema import Objective
+from p300lit.sweep.trial import Trial
+from p300lit.tracking.runs import STATUS, Experiment, RunRef, Series
+from p300lit.training.hooks import Curve
+
+_RESULT_NAMES = {"train_loss", "val_loss", "score", "overlap", "fit_seconds"}
+_RESULT_NAMES |= {f"val_{metric}" for metric in get_args(Objective)}
+
+
+def curve_series(curve: Curve, start: int = 0) -> Series:
+    series: dict[str, list[tuple[int, float]]] = {}
+    for epoch in range(start, len(curve)):
+        for name, value in curve[epoch].items():
+            series.setdefault(_metric_name(name), []).append((epoch + 1, value))
+    return series
+
+
+def _metric_name(logged: str) -> str:
+    """What a module logs keeps its name, unless a run's results may have the same."""
+    name = re.sub(r"[^\w./ -]|\.\.|//|^[./]|[./]$", "_", logged)[:200]
+    is_taken = name in _RESULT_NAMES or name.startswith(("test_", "repeat_", "cost_", "source_", "n_"))
+    return f"epoch_{name}" if is_taken else name
+
+
+class TrialRuns:
+    """Of the Optuna study `search`. `facts` has its `token` and `signature`, and the `tags` and `title` of its runs."""
+
+    def __init__(self, experiment: Experiment, search: str, facts: Mapping[str, Any]) -> None:
+        self.experiment, self.search, self.facts = experiment, search, facts
+
+    def _key(self, trial: Trial) -> str:
+        return f"trial-{self.facts['token']}-{trial.number}"
+
+    def run_of(self, trial: Trial, *, new: bool = False) -> RunRef:
+        tags = self.facts["tags"] | {"stage": "trial", "state": "running", "trial": trial.number}
+        tags["optuna_study"] = self.search
+        if parent := self.experiment.known.get(self.facts["signature"]):
+            tags["mlflow.parentRunId"] = parent.id
+        return self.experiment.ensure(self._key(trial), f"{self.facts['title']} trial {trial.number}", tags, new=new)
+
+    def open(self, trial: Trial, *, new: bool = False) -> RunRef:
+        run = self.run_of(trial, new=new)
+        self.experiment.log(run, params=trial.settings)
+        return run
+
+    def close(self, trial: Trial, run: RunRef, logged_epochs: int) -> None:
+        series = {**curve_series(trial.curve, logged_epochs), "repeat_score": enumerate(trial.scores, 1)}
+        metrics = {}
+        if trial.state == "complete":
+            costs = {f"cost_{name}": value for name, value in trial.costs.items()}
+            metrics = trial.metrics | costs | {"score": trial.value}
+        tags = {"reason": trial.reason, "origin": trial.origin, "pretraining_runs": " ".join(trial.pretraining)}
+        tags["trained_by"] = trial.trained_by
+        tags = {key: text for key, text in tags.items() if text}
+        self.experiment.close(run, trial.state, tags, metrics=metrics, series=series)
+
+    def mend(self, trial: Trial) -> None:
+        """Give a trial that has ended a run in the same state."""
+        if self.facts["signature"] not in self.experiment.known:  # an old revision, recorded in another MLflow store
+            return
+        run, wanted = self.experiment.known.get(self._key(trial)), STATUS[trial.state]
+        if run is None or run.status != wanted:
+            run = self.experiment.find(self._key(trial))
+        if run is None or run.status != wanted:
+            self.close(trial, self.open(trial), 0)
