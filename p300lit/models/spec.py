@@ -212,7 +212,8 @@ class ModelSpec:
             with running([self.kind]):
                 model = make_users_model(self.kind, context, params)
         else:
-            model = cls(**{name: value for name, value in (context | params).items() if name in arguments_of(cls)})
+            wanted = arguments_of(cls)
+            model = cls(**{name: value for name, value in (context | params).items() if name in wanted})
         if not is_ours(cls):
             from p300lit.models.custom.wrappers import ForeignEstimator, ForeignNetwork
 
