@@ -14,7 +14,7 @@ from common import hardware, holdout, print_table, recordings
 from scipy.stats import sem
 
 import p300lit
-from p300lit.results.stored_study import StoredStudy
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 
 KINDS = ("eegnet", "vareka-cnn", "cnn-lstm")

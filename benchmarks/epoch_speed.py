@@ -15,7 +15,7 @@ from torch.utils.data import TensorDataset
 from torch.utils.flop_counter import FlopCounterMode
 
 from p300lit.data.epoching.epochs import Epochs, Geometry
-from p300lit.data.readers.competition import CHANNELS
+from p300lit.data.readers.datasets.competition import CHANNELS
 from p300lit.data.settings import Steps
 from p300lit.models.spec import ModelSpec
 from p300lit.training.hooks import Hooks

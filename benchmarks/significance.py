@@ -16,11 +16,10 @@ import pandas as pd
 from scipy import signal
 
 import p300lit
+from p300lit.analysis.comparison import Comparisons
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.protocols.settings import Protocol
 from p300lit.protocols.splits import make_splits
-from p300lit.results.comparison import Comparisons
-from p300lit.results.dependence import with_origins
-from p300lit.results.stored_study import StoredStudy
 from p300lit.scoring.metrics import auc
 from p300lit.tracking.workspace import Workspace
 
@@ -174,7 +173,7 @@ class World:
 
 def against_itself(stored: StoredStudy, model: str, repeats: int, most: int = 300) -> tuple[int, int]:
     """Deal a model's repeats to two models of `repeats` each: how many deals are called different, and of how many."""
-    splits, rng = with_origins(stored, model), np.random.default_rng(0)
+    splits, rng = stored.scored_splits(model), np.random.default_rng(0)
     deals = [rng.permutation(len(splits))[: 2 * repeats] for _ in range(most)]
     called = []
     for deal in combinations(range(len(splits)), 2) if repeats == 1 else deals:

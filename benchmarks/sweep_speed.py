@@ -18,7 +18,7 @@ from torch.utils.data import TensorDataset
 
 import p300lit
 from p300lit.data.epoching.epochs import Epochs, Geometry
-from p300lit.data.readers.simulate import simulate
+from p300lit.data.readers.datasets.simulate import simulate
 from p300lit.data.settings import Data
 from p300lit.files import read_bundle
 from p300lit.models.networks.vareka_cnn import PREPROCESS

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     )
     from p300lit.decoder.classifier import Classifier
     from p300lit.decoder.decoder import Decoder
-    from p300lit.decoder.making import train
+    from p300lit.decoder.train import train
     from p300lit.errors import UserError
     from p300lit.training.datamodule import EpochsDataModule
     from p300lit.training.network_module import NetworkModule
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Classifier",
     "Decoder",
@@ -52,13 +52,8 @@ _HOMES = {
     "EpochsDataModule": "training.datamodule",
     "NetworkModule": "training.network_module",
     "UserError": "errors",
-    "train": "decoder.making",
+    "train": "decoder.train",
 }
-
-# `results` is both a function and a package. Python binds a package to its parent only when it first loads it, so
-# loading it now and dropping that binding leaves the name to the function.
-importlib.import_module(f"{__name__}.results")
-globals().pop("results", None)
 
 
 def __getattr__(name: str) -> Any:

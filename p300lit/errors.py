@@ -1,9 +1,11 @@
 """The error that a user can mend, and helpers for wording it."""
 
 import difflib
+import errno
 import importlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -67,3 +69,17 @@ def redact(text: object) -> str:
     """The text with the password of any URL in it masked."""
     masked = re.sub(r"(://[^\s/:]*:)\S*@", r"\1***@", str(text))
     return re.sub(r"(?i)\b(password|token)=[^\s&'\"]+", r"\1=***", masked)
+
+
+class WorkspaceError(OSError):
+    """A file of our own could not be used in the middle of a fit, which is no fault of the model."""
+
+
+@contextmanager
+def blaming_the_workspace() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.ENOMEM:
+            raise
+        raise WorkspaceError(error.errno, error.strerror or str(error), error.filename) from error

@@ -41,7 +41,6 @@ _SIGNS_OF_DAMAGE = (
     ValueError,
     TooLarge,
 )
-_held: set[Path] = set()  # the locks of this process
 
 
 class DamagedFile(RetryableError):
@@ -204,15 +203,20 @@ def locked(path: Path) -> Iterator[None]:
         try:
             lock.acquire(timeout=wait, poll_interval=0.01)
         except Timeout:
-            if path not in _held:
+            if not _is_open_here(path):
                 log.warning(f"Waiting for another process, which holds {path}. If it is suspended or stuck, end it.")
                 wait = 60 * QUIET_WAIT
     try:
-        _held.add(path)
         yield
     finally:
-        _held.discard(path)
         lock.release()
+
+
+def _is_open_here(path: Path) -> bool:
+    """Whether another thread of this process holds the lock."""
+    import psutil
+
+    return any(Path(file.path) == path.resolve() for file in psutil.Process().open_files())
 
 
 def is_locked(path: Path) -> bool:

@@ -59,7 +59,7 @@ def data():
     if not folder:
         pytest.skip("P300LIT_DATA does not name the folder of real recordings")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("p300lit.data.uniform.remembering.read_uniform", _remembering(Path(folder)))
+        patch.setattr("p300lit.data.uniform.recording_cache.read_uniform", _remembering(Path(folder)))
         yield Path(folder)
 
 

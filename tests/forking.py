@@ -85,10 +85,10 @@ SUBPROCESS = SimpleNamespace(**vars(subprocess) | {"Popen": popen, "run": _run})
 
 def fork_workers():
     """From now on, the processes that studies in this process start are forked too."""
-    from p300lit.engine import code_names
-    from p300lit.training import launch
+    from p300lit.migrations import code_names
+    from p300lit.workers import worker
 
-    launch.subprocess = code_names.subprocess = SUBPROCESS
+    worker.subprocess = code_names.subprocess = SUBPROCESS
 
 
 class Forked:

@@ -17,7 +17,7 @@ import yaml
 from mlflow import MlflowClient
 
 import p300lit
-from p300lit.data.readers import simulate
+from p300lit.data.readers.datasets import simulate
 from p300lit.data.settings import Data, Steps
 from p300lit.models import MODELS
 from p300lit.models.kinds import is_network

@@ -3,7 +3,9 @@
 import copy
 import os
 import sqlite3
+import tempfile
 from functools import cache, lru_cache, wraps
+from pathlib import Path
 
 
 def take():
@@ -11,6 +13,7 @@ def take():
     _read_migrations_once()
     _compile_statements_once()
     _simulate_once()
+    _create_stores_once()
 
 
 def _do_not_wait_for_the_disk():
@@ -58,7 +61,7 @@ def _compile_statements_once():
 
 
 def _simulate_once():
-    from p300lit.data.readers import simulate as module
+    from p300lit.data.readers.datasets import simulate as module
     from p300lit.data.settings import Data
 
     simulate = module.simulate
@@ -72,3 +75,25 @@ def _simulate_once():
         return iter(copy.deepcopy(runs(data.model_dump_json(exclude={"subjects"}, exclude_unset=True), subject)))
 
     module.simulate = copies
+
+
+def _create_stores_once():
+    """A library takes seconds to make its tables, so new stores are copies of an empty one."""
+    from p300lit.tracking import experiments, mlflow_adapter, trials
+
+    nowhere = "file:///nowhere"
+
+    @cache
+    def empty(create, *arguments):
+        with tempfile.TemporaryDirectory() as folder:
+            create(path := Path(folder, "empty.db"), *arguments)
+            return path.read_bytes()
+
+    def copy_of_mlflows(path, artifacts):
+        path.write_bytes(empty(mlflow_adapter.create_store, nowhere))
+        mlflow_adapter.relocate_artifacts(path, nowhere, artifacts)
+
+    create_optunas = trials.create_optuna_store
+    experiments.create_store = copy_of_mlflows
+    trials.create_optuna_store = lambda path: path.write_bytes(empty(create_optunas))
+    empty(mlflow_adapter.create_store, nowhere), empty(create_optunas)  # before any process is forked

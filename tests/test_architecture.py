@@ -1,13 +1,13 @@
 import ast
 import graphlib
-import importlib
+import re
 from pathlib import Path
 
 import p300lit
 
 PACKAGE = Path(p300lit.__file__).parent
-LAYERS = ["cli", "api", "report", "engine", "sweep", "results", "study", "tracking", "workers", "decoder", "training"]
-LAYERS += ["accelerator", "models", "scoring", "protocols", "data"]
+LAYERS = ["cli", "api", "report", "engine", "sweep", "analysis", "study", "tracking", "decoder", "workers", "training"]
+LAYERS += ["accelerator", "migrations", "label_free", "models", "scoring", "protocols", "data"]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -61,5 +61,20 @@ def test_the_accelerator_is_entered_at_one_place():
 
 
 def test_the_public_names_exist():
-    assert importlib.import_module("p300lit.results.rows")  # the package must not hide the function `results`
+    assert not set(p300lit.__all__) & set(LAYERS)  # or else importing the package would hide the function
     assert all(callable(getattr(p300lit, name)) for name in p300lit.__all__)
+
+
+def test_only_workers_starts_threads_and_processes():
+    """The UI's servers and a migration's question to a fresh interpreter do no work of a study's."""
+    starters = {
+        module for module, path in FILES.items() if re.search(r"Thread\(|subprocess\.", path.read_text("utf-8"))
+    }
+    others = {module for module in starters if not module.startswith("p300lit.workers")}
+    assert others == {"p300lit.tracking.ui", "p300lit.migrations.code_names"}
+
+
+def test_only_migrations_knows_of_earlier_releases():
+    words = re.compile(r"(first|second)[ _]release")
+    knowing = {module for module, path in FILES.items() if words.search(path.read_text("utf-8"))}
+    assert {module.split(".")[1] for module in knowing} == {"migrations"}

@@ -9,10 +9,10 @@ import pytest
 from helpers import run
 
 import p300lit
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.engine import model_logger
 from p300lit.files import read_bundle, write_bundle
-from p300lit.report.methods import methods_sections
-from p300lit.results.stored_study import StoredStudy
+from p300lit.report.methods.paragraph import methods_sections
 from p300lit.study import plan
 from p300lit.tracking.runs import Experiment
 from p300lit.tracking.workspace import Workspace

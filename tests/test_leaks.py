@@ -5,8 +5,8 @@ import pytest
 from helpers import NETWORK, SWEEP, changed, finished_trials, run, simulated_raws
 
 import p300lit
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.files import read_bundle
-from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 from p300lit.training import train as training
 

@@ -78,7 +78,7 @@ def inspect(recordings: Any, *, plot: Where | None = None, reject_uv: float = 10
     >>> found["subjects"], found["n_target"], found["n_nontarget"]
     (['sim1'], 80, 400)
     """
-    from p300lit.report.inspection import inspect_recordings
+    from p300lit.report.text.inspection import inspect_recordings
 
     return inspect_recordings(recordings, options, reject_uv, optional_path(plot))
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.api.paths import Where
-from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 
 
@@ -95,7 +95,7 @@ def best(
     >>> p300lit.best("search", "best.yaml")["models"]["lda"]["params"] == rows[0]["params"]
     True
     """
-    from p300lit.results.best_study import BestStudy
+    from p300lit.analysis.best_study import BestStudy
 
     found = BestStudy(Workspace(workspace), str(study), model, subject, trust)
     if out is not None:
@@ -159,8 +159,8 @@ def objective(
 
     loaded = load_study(study, overrides)
 
-    from p300lit.engine.own_search import Objective
-    from p300lit.results.repair import require_whole
+    from p300lit.analysis.repair import require_whole
+    from p300lit.engine.optuna_objective import Objective
 
     place = Workspace(workspace)
     if not tracking_uri:

@@ -2,16 +2,14 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from p300lit.analysis.gains import with_gains
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import ImportanceRow, StatusRow
 from p300lit.api.paths import Where, optional_path
 from p300lit.errors import ModelsFailed
-from p300lit.results.gains import with_gains
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import ImportanceRow, StatusRow
 from p300lit.tracking.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -88,37 +86,19 @@ def run(
     >>> rows[0]["model"], rows[0]["n_splits"], rows[0]["auc"] > 0.6
     ('lda', 2, True)
     """
+    from p300lit.analysis.repair import Artifacts, repair
     from p300lit.study.loading import load_study
+    from p300lit.workers.options import open_pool
 
     loaded, place = load_study(study, overrides), Workspace(workspace)
-
-    from p300lit.engine.unchanged import Unchanged
-    from p300lit.results.repair import Artifacts, repair
-    from p300lit.training.launch import spares
-
-    was_damaged = repair(place, loaded.study.name)
-    progress = progress or (lambda *_: None)
-    plain = recordings is None and not any((storage, tracking_uri, scheduler, register, rebuild))
-    unchanged = Unchanged(loaded.study, place, [report, device], possible=plain and (workers is None or workers > 0))
-    with ExitStack() as stack:
-        start_workers = cache(lambda: stack.enter_context(spares(1 if scheduler else workers)))
-        if not unchanged.may_hold:  # then they need not wait for the recordings to be hashed
-            start_workers()
-        if not was_damaged and unchanged.holds():
-            for row in unchanged.stored.status():
-                progress(row["model"], row["total"] or 0, row["total"] or 0)
-            return _rows(unchanged.stored)
-        start_workers()
-
+    repair(place, loaded.study.name)
+    with open_pool(workers, device, scheduler, place.cache) as pool:
         from p300lit.engine.runner import Backends, run_study
-        from p300lit.models.devices import training_on
-        from p300lit.report.overview import check_model_name, present, register_winners
-        from p300lit.workers.cluster import cluster_devices
+        from p300lit.report.mlflow_overview import check_model_name, present, register_winners
 
         check_model_name(register)
-        backends = Backends(workers, storage, tracking_uri, scheduler, rebuild, fast)
-        with training_on(device, cluster_devices(scheduler) if scheduler else None):
-            finished = run_study(loaded, place, backends, progress, recordings)
+        backends = Backends(pool, storage, tracking_uri, rebuild, fast)
+        finished = run_study(loaded, place, backends, progress or (lambda *_: None), recordings)
     present(finished.stored, finished.experiment)
     if report:
         from p300lit.report.page import attach_report
@@ -129,7 +109,6 @@ def run(
         raise ModelsFailed("\n".join(f"The model '{name}' failed: {why}" for name, why in finished.failures.items()))
     if register:
         register_winners(finished.stored, finished.experiment, register)
-    unchanged.note()
     return _rows(finished.stored)
 
 
@@ -164,7 +143,7 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
     >>> [(row["model"], row["subject"], row["n_test"]) for row in p300lit.results("demo")]
     [('lda', 'all', 60)]
     """
-    from p300lit.results.notes import corrections
+    from p300lit.analysis.notes import corrections
 
     stored = StoredStudy.find(Workspace(workspace), str(study))
     for warning in corrections(stored):
@@ -320,6 +299,6 @@ def winner(
     >>> decoder.channels[:3]
     ['Fp1', 'Fz', 'C3']
     """
-    from p300lit.results.winner import winning_decoder
+    from p300lit.analysis.winner import winning_decoder
 
     return winning_decoder(StoredStudy.find(Workspace(workspace), str(study)), model, subject, trust)

@@ -33,16 +33,9 @@ def _options(
     pass
 
 
-def _skip_first_collection(*_: object) -> None:
-    gc.callbacks.remove(_skip_first_collection)
-    gc.freeze()
-    gc.set_threshold(100_000)
-
-
 def main() -> None:
     # The libraries make a million objects that live to the end. Looking among them for garbage slows start and exit.
-    gc.set_threshold(1_000_000)
-    gc.callbacks.append(_skip_first_collection)
+    gc.set_threshold(100_000)
     try:
         app(prog_name="p300lit", windows_expand_args=False)  # a glob for --events must stay one word
     finally:

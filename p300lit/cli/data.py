@@ -20,7 +20,7 @@ def inspect(
     data: dict[str, Any],
 ) -> None:
     """Say what is in recordings, and what looks wrong."""
-    from p300lit.report.inspection import inspection_counts, inspection_lines, sparklines
+    from p300lit.report.text.inspection import inspection_counts, inspection_lines, sparklines
 
     found = p300lit.inspect(paths, plot=plot, reject_uv=reject_uv, **data)
     for warning in found["warnings"]:

@@ -56,8 +56,8 @@ def train(
             decoder = p300lit.train(paths, model=model, pretrain=pretrain, trust=trust, **how, **data)
     decoder.save(out)
 
-    from p300lit.decoder.unlabelled import inference_lines
-    from p300lit.report.decoder_text import estimate_lines
+    from p300lit.label_free.inferred_labels import inference_lines
+    from p300lit.report.text.decoders import estimate_lines
 
     print("\n".join(inference_lines(decoder.estimate) if unlabelled else estimate_lines(decoder)))
     print(f"Wrote {out}")

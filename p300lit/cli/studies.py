@@ -16,8 +16,8 @@ from p300lit.cli.options import WORKSPACE, DeviceOption, Json, Storage, StudyNam
 from p300lit.errors import ModelsFailed, UserError
 
 if TYPE_CHECKING:
-    from p300lit.report.tables import Table
-    from p300lit.results.stored_study import StoredStudy
+    from p300lit.analysis.stored_study import StoredStudy
+    from p300lit.report.text.tables import Table
     from p300lit.tracking.workspace import Workspace
 
 
@@ -32,7 +32,7 @@ class Format(StrEnum):
 
 
 def _stored(workspace: Path, study: str) -> "StoredStudy":
-    from p300lit.results.stored_study import StoredStudy
+    from p300lit.analysis.stored_study import StoredStudy
     from p300lit.tracking.workspace import Workspace
 
     return StoredStudy.find(Workspace(workspace), study)
@@ -41,12 +41,12 @@ def _stored(workspace: Path, study: str) -> "StoredStudy":
 def _show(
     stored: "StoredStudy", form: Format, *, compare: bool = False, subjects: bool = False, ran: bool = False
 ) -> None:
-    from p300lit.report import tables
-    from p300lit.results.gains import with_gains
-    from p300lit.results.notes import study_notes
+    from p300lit.analysis.gains import with_gains
+    from p300lit.analysis.notes import study_notes
+    from p300lit.report.text import tables
 
     if compare:
-        from p300lit.results.comparison import Comparisons
+        from p300lit.analysis.comparison import Comparisons
 
         comparisons = Comparisons(stored)
         pairs = comparisons.pairs()
@@ -62,7 +62,7 @@ def _show(
     if not brief:
         _print(rows, lambda: in_full, [*spread(in_full[0], by_subject=True), *study_notes(stored)], form)
         return
-    from p300lit.report.summary import Summary
+    from p300lit.report.text.summary import Summary
 
     summary = Summary(stored, rows)
     table = summary.table()
@@ -164,7 +164,7 @@ def trials(
     workspace: WorkspaceOption = WORKSPACE,
 ) -> None:
     """List a study's trials by their validation score."""
-    from p300lit.report.trial_tables import trials_table
+    from p300lit.report.text.trial_tables import trials_table
     from p300lit.sweep.listing import trial_rows
 
     rows = trial_rows(stored := _stored(workspace, study), model, subject)
@@ -183,7 +183,7 @@ def best(
     trust: Trust = False,
 ) -> None:
     """Write a study's winner as a study file of fixed settings."""
-    from p300lit.results.best_study import BestStudy
+    from p300lit.analysis.best_study import BestStudy
     from p300lit.tracking.workspace import Workspace
 
     found = BestStudy(Workspace(workspace), study, model, subject, trust)
@@ -196,7 +196,7 @@ def importance(
     study: StudyName, format: Annotated[Format, Option()] = Format.table, workspace: WorkspaceOption = WORKSPACE
 ) -> None:
     """Print which searched parameters matter, and by how much."""
-    from p300lit.report.importance_text import conclusion, importance_table
+    from p300lit.report.text.importance import conclusion, importance_table
     from p300lit.sweep.importance import searched_models
 
     stored, rows, notes = _stored(workspace, study), [], []
@@ -214,7 +214,7 @@ def status(
     workspace: WorkspaceOption = WORKSPACE,
 ) -> None:
     """Show how far studies have come."""
-    from p300lit.report.tables import status_table
+    from p300lit.report.text.tables import status_table
 
     rows = p300lit.status(study, workspace=workspace)
     if json:
@@ -245,8 +245,8 @@ def list_() -> None:
 
 def _experiment(place: "Workspace", study: str | None) -> str:
     """A study that only `p300lit.objective` has used has runs too."""
+    from p300lit.analysis.stored_study import StoredStudy
     from p300lit.files import read_json
-    from p300lit.results.stored_study import StoredStudy
 
     own = [facts["name"] for facts in map(read_json, sorted(place.studies.glob("*/objective.json"))) if facts]
     if study:
@@ -265,9 +265,9 @@ def ui(
     tracking_uri: TrackingUri = None,
 ) -> None:
     """Serve the MLflow UI on this machine, and print the link to a study's runs."""
-    from p300lit.report.overview import present_stored
-    from p300lit.results.repair import require_whole
-    from p300lit.results.stored_study import StoredStudy
+    from p300lit.analysis.repair import require_whole
+    from p300lit.analysis.stored_study import StoredStudy
+    from p300lit.report.mlflow_overview import present_stored
     from p300lit.tracking import ui as servers
     from p300lit.tracking.workspace import Workspace
 
@@ -304,7 +304,7 @@ def clean(
     workspace: WorkspaceOption = WORKSPACE,
 ) -> None:
     """Free caches and the weights of losing trials. Results and winners stay."""
-    from p300lit.results.cleaning import removable, remove
+    from p300lit.analysis.disposable_files import removable, remove
     from p300lit.tracking.workspace import Workspace
 
     place = Workspace(workspace)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from p300lit.errors import UserError
-from p300lit.training.scaler import CLIP, RIDGE
+from p300lit.training.examples.scaler import CLIP, RIDGE
 
 FAR = 4.0  # a channel this many times larger or smaller than in training is reported
 LEAST_FLASHES = 120  # fewer can all lie within one artefact, so they say nothing about a channel's size

@@ -18,8 +18,8 @@ from p300lit.models.custom.wrappers import ForeignNetwork
 from p300lit.models.network import Network
 from p300lit.models.spec import ModelSpec
 from p300lit.scoring.calibration import Calibration
-from p300lit.training.ckpt_files import Input
 from p300lit.training.footprint import require_room_to_fit
+from p300lit.training.lightning.ckpt_files import Input
 from p300lit.training.network_module import NetworkModule
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained

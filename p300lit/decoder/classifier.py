@@ -17,7 +17,7 @@ from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.mne_objects import as_array, check_rate, geometry_of, mne_epochs_in
 from p300lit.data.settings import Steps
 from p300lit.errors import WrongInput
-from p300lit.models.custom.given import as_parameter
+from p300lit.models.custom.object_kinds import as_parameter
 from p300lit.models.devices import warn_of_slow_precision
 from p300lit.models.kinds import defaults_of
 from p300lit.models.spec import ModelSpec

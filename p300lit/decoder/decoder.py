@@ -14,8 +14,8 @@ import pandas as pd
 
 from p300lit import __version__
 from p300lit.data.settings import Epoching
+from p300lit.decoder.adaptive_model import known_statistics
 from p300lit.decoder.file import kinds_in, read_decoder
-from p300lit.decoder.following import known_statistics
 from p300lit.decoder.inputs import input_facts
 from p300lit.decoder.member import Member, channels_of, share_input
 from p300lit.decoder.origin import Origin

@@ -7,11 +7,11 @@ import torch
 from torch import nn
 
 from p300lit.data.settings import Epoching
+from p300lit.decoder.adaptive_model import statistics_to_store
 from p300lit.decoder.ckpt import network_with
-from p300lit.decoder.following import statistics_to_store
 from p300lit.decoder.origin import Origin
 from p300lit.errors import UserError
-from p300lit.models.custom.given import kind_of_class, plain_arguments
+from p300lit.models.custom.object_kinds import kind_of_class, plain_arguments
 from p300lit.models.network import Network
 from p300lit.models.spec import ModelSpec
 from p300lit.scoring.calibration import Calibration

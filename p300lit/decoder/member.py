@@ -14,7 +14,7 @@ from p300lit.data.settings import Epoching
 from p300lit.data.uniform import channels as electrodes
 from p300lit.data.uniform.interpolation import lacking, to_electrodes
 from p300lit.data.uniform.recording import UniformRecording
-from p300lit.decoder.following import Stored
+from p300lit.decoder.adaptive_model import Stored
 from p300lit.errors import UserError
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained

@@ -19,7 +19,7 @@ from p300lit.data.settings import USUAL_IDLE
 from p300lit.data.uniform.labels import AS_ITEMS
 from p300lit.data.uniform.recording import UniformRecording, read_uniform
 from p300lit.decoder.adaptation import far_channels, thinned
-from p300lit.decoder.following import Follower, known_statistics
+from p300lit.decoder.adaptive_model import Follower, known_statistics
 from p300lit.decoder.member import Member, channels_of
 from p300lit.decoder.origin import Origin
 from p300lit.decoder.scope import People

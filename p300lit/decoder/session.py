@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from p300lit.data.mne_objects import as_array, as_buffer, mne_epochs_in
-from p300lit.decoder.following import Follower
+from p300lit.decoder.adaptive_model import Follower
 from p300lit.decoder.member import Member, channels_of, share_input
 from p300lit.errors import UserError
 

@@ -6,20 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from p300lit.analysis.types import Metrics, SplitScores
 from p300lit.data.epoching.cache import open_epochs
 from p300lit.data.epoching.epochs import idle_rows
 from p300lit.data.epoching.overlap import overlaps, timeline
+from p300lit.decoder.adaptive_model import Follower, Stored, statistics_to_store
 from p300lit.decoder.decoder import Decoder
-from p300lit.decoder.following import Follower, Stored, statistics_to_store
 from p300lit.decoder.origin import Origin
 from p300lit.decoder.scope import Scope
 from p300lit.errors import UserError
+from p300lit.label_free.metrics import decided_metrics
 from p300lit.models import LABEL_FREE
-from p300lit.models.custom.code import running
 from p300lit.protocols.splits import Split
-from p300lit.results.types import Metrics, SplitScores
 from p300lit.scoring.calibration import Calibration
-from p300lit.scoring.label_free import decided_metrics
 from p300lit.scoring.metrics import auc
 from p300lit.scoring.statistics import Estimate, auc_gain
 from p300lit.study.candidate import Candidate
@@ -29,7 +28,7 @@ from p300lit.sweep.split_metrics import SplitMetrics
 from p300lit.training.fits import Fit, FitFailed, Outcome
 from p300lit.training.trained import Trained
 from p300lit.training.trainers import joined_trainers
-from p300lit.workers.pool import Worker
+from p300lit.workers.fit_worker import FitWorker
 
 _NOT_OF_THE_DECODER = ("timing", "auc_of_defaults", "auc_gain")
 
@@ -50,7 +49,7 @@ class EvaluatedSplit:
 
 
 def evaluate_on_test(
-    model: ModelPlan, candidates: Sequence[Candidate], split: Split, worker: Worker, callback: CurveCallback | None
+    model: ModelPlan, candidates: Sequence[Candidate], split: Split, worker: FitWorker, callback: CurveCallback | None
 ) -> EvaluatedSplit:
     fits = [model.fit(candidate, split) for candidate in candidates]
     outcomes = [worker.compute(fit, None if i else callback) for i, fit in enumerate(fits)]
@@ -111,7 +110,7 @@ def _shown(model: ModelPlan, split: Split) -> np.ndarray:
     return np.r_[split.test, idle_rows(model.plan.events, split.test)]
 
 
-def _test_scores(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: Worker) -> np.ndarray:
+def _test_scores(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: FitWorker) -> np.ndarray:
     """A model that adapts is run here, just as its decoder would be."""
     if not model.entry.adapt:
         return worker.scores(fit, rows)
@@ -120,8 +119,7 @@ def _test_scores(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: Worker) -
         follower = Follower(trained, _statistics(model, fit, trained))
     except UserError as error:
         raise FitFailed(f"its pretrained file cannot adapt. {error}") from error
-    with running(fit.model.codes):
-        scores = follower.score_rows(open_epochs(model.plan.store.cache, fit.data).epochs, rows)
+    scores = follower.score_rows(open_epochs(model.plan.store.cache, fit.data).epochs, rows)
     if not np.isfinite(scores).all():
         raise FitFailed("some test scores are not finite")
     return scores
@@ -136,9 +134,9 @@ def _statistics(model: ModelPlan, fit: Fit, trained: Trained) -> Stored:
     return next(iter(model.base.pretrained.origin.statistics), None) if model.base.pretrained else None
 
 
-def _scores_of_defaults(model: ModelPlan, split: Split, worker: Worker) -> np.ndarray | None:
+def _scores_of_defaults(model: ModelPlan, split: Split, worker: FitWorker) -> np.ndarray | None:
     """The model without its search is a fixed model. Its test scores are reported, and decide nothing."""
-    if not model.searches or model.entry.first_release:
+    if not model.searches or not model.entry.edition.tries_defaults:
         return None
     final = model.final_fit(model.fit(model.base, split), split)
     with suppress(FitFailed):
@@ -147,7 +145,9 @@ def _scores_of_defaults(model: ModelPlan, split: Split, worker: Worker) -> np.nd
     return None
 
 
-def pretraining_gain(model: ModelPlan, candidate: Candidate, tested: EvaluatedSplit, worker: Worker) -> Estimate | None:
+def pretraining_gain(
+    model: ModelPlan, candidate: Candidate, tested: EvaluatedSplit, worker: FitWorker
+) -> Estimate | None:
     """How far the validation AUC lies above that of the same model without pretraining."""
     if fit := model.from_scratch(candidate, tested.split):
         with suppress(FitFailed):
@@ -158,7 +158,7 @@ def pretraining_gain(model: ModelPlan, candidate: Candidate, tested: EvaluatedSp
 
 def pretrained_decoder(model: ModelPlan, fit: Fit, estimate: Metrics) -> Decoder:
     """The decoder of a pretraining fit, for recordings like the study's own. It serves only to be stored."""
-    (dataset, events), store, trained = model.sources, model.plan.store, model.plan.store.trained(fit, build=False)
+    (dataset, events), store, trained = model.sources, model.plan.store, model.plan.store.trained(fit)
     seen = dataset.identify(np.r_[fit.train, fit.val])
     origin = replace(Origin.of(model.plan.dataset, fit.train[:0], trained.geometry.channels, seen), estimate=estimate)
     origin.statistics, outcome = [_statistics(model, fit, trained)], store.outcome(fit.key)
@@ -170,7 +170,7 @@ def make_decoder(model: ModelPlan, tested: EvaluatedSplit, n_splits: int, pretra
     """The decoder that met the test set, with probabilities calibrated on the validation scores, to be stored."""
     plan, fit = model.plan, tested.fit
     store = plan.store
-    members = [(store.trained(own, build=False), open_epochs(store.cache, own.data).epoching) for own in tested.finals]
+    members = [(store.trained(own), open_epochs(store.cache, own.data).epoching) for own in tested.finals]
     sources = [pretrained_decoder(model, own.start, {}) for own in tested.finals if isinstance(own.start, Fit)]
     sources += [pretrained] if pretrained else []
     calibration = sources[0].calibration if sources else Calibration()

@@ -12,14 +12,14 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from p300lit.analysis.gains import with_gains
+from p300lit.analysis.rows import metric_of, model_rows
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import Metrics, ModelResult, ResultRow
 from p300lit.data.epoching.dataset import Dataset
 from p300lit.decoder.decoder import Decoder
 from p300lit.engine.final_evaluation import EvaluatedSplit
 from p300lit.files import digest, read_json
-from p300lit.results.gains import with_gains
-from p300lit.results.rows import metric_of, model_rows
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import Metrics, ModelResult, ResultRow
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+from p300lit.analysis.types import Progress, TrialEntry
 from p300lit.files import write_json
-from p300lit.results.types import Progress, TrialEntry
 from p300lit.study.model_plan import ModelPlan
 from p300lit.sweep.adjusted_scores import best_so_far
 from p300lit.sweep.search import Search

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -10,30 +9,31 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from p300lit import limits
+from p300lit.analysis.invocation import note_invocation
+from p300lit.analysis.repair import Artifacts
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import EnteredFacts
 from p300lit.data.combining import all_items
 from p300lit.data.description.summary import class_averages, describe, summary_lines
 from p300lit.data.description.types import Description
-from p300lit.data.epoching.dataset import READING
+from p300lit.data.epoching.dataset import READING, Dataset
 from p300lit.data.readers.sources import open_recordings
-from p300lit.engine.cautions import warn_of_purging, warn_of_results
-from p300lit.engine.code_names import stored_name
+from p300lit.data.settings import Data
 from p300lit.engine.model_logger import versions
 from p300lit.engine.progress import OnProgress
+from p300lit.engine.result_warnings import warn_of_purging, warn_of_results
 from p300lit.engine.stages import ModelStages
-from p300lit.errors import UserError, listing
+from p300lit.errors import listing
 from p300lit.files import write_bundle
-from p300lit.models import model_class
+from p300lit.migrations.code_names import stored_name
+from p300lit.migrations.defaults import edition_of
+from p300lit.migrations.readings import open_dataset
 from p300lit.models.custom.code import edited_files, naming
-from p300lit.models.custom.names import is_local
+from p300lit.models.custom.names import can_be_imported
 from p300lit.models.devices import warn_of_slow_precision
 from p300lit.models.kinds import defaults_of
+from p300lit.models.recipe import CURRENT
 from p300lit.protocols.splits import SPLITTING, grouping
-from p300lit.results.invocation import note_invocation
-from p300lit.results.repair import Artifacts
-from p300lit.results.rereading import open_dataset
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import EnteredFacts
 from p300lit.study.candidate import Candidate, check_models
 from p300lit.study.idle_settings import check_settings_act
 from p300lit.study.loading import Loaded
@@ -49,10 +49,9 @@ from p300lit.tracking.runs import Experiment
 from p300lit.tracking.stores import Stores
 from p300lit.tracking.trials import open_storage, quiet_optuna
 from p300lit.tracking.workspace import Workspace
+from p300lit.training.examples.sampling import has_repetitions
 from p300lit.training.fits import FitStore
 from p300lit.training.hooks import is_fast_by_default
-from p300lit.training.process import default_workers
-from p300lit.training.sampling import has_repetitions
 from p300lit.workers.cluster import DaskPool
 from p300lit.workers.pool import Pool
 from p300lit.workers.schedule import drive
@@ -64,10 +63,9 @@ log = logging.getLogger(__name__)
 class Backends:
     """Where work is done and recorded. Nothing here changes a result by more than rounding."""
 
-    workers: int | None = None
+    pool: Pool
     storage: str | None = None
     tracking_uri: str | None = None
-    scheduler: str | None = None
     rebuild: bool = False
     fast: bool | None = None
 
@@ -84,23 +82,27 @@ def planning(
     loaded: Loaded, workspace: Workspace, recordings: Any, fast: bool | None = None
 ) -> Iterator[tuple[Plan, list[ModelPlan], Description, str]]:
     """Check the study and read its data. The last item names the owner of whatever work the block starts."""
-    first_release = StoredStudy(workspace, loaded.study.name).first_release_models()
+    earlier = StoredStudy(workspace, loaded.study.name).facts
     with loaded.placing_errors():
-        study = with_settled_params(loaded.study).keeping_first_defaults(first_release)
+        study = with_settled_params(loaded.study).in_editions(partial(edition_of, earlier))
         spaces = check_models(study)
         check_sampler_and_pruner(study.sweep)
     if recordings is None:
         items, data = all_items(study.data), study.data
     else:
         items, data = open_recordings(recordings, study.data.stated())
+
+    def open_other(other: Data) -> Dataset:
+        return open_dataset(all_items(other), other, workspace.root)
+
     workspace.prepare()
     store = FitStore(workspace.fits, workspace.cache, is_fast_by_default() if fast is None else fast)
-    with workspace.presence(study.name) as owner, naming(partial(stored_name, workspace, store)), quiet_optuna():
-        dataset = open_dataset(items, data, workspace)
+    with workspace.presence(study.name) as owner, naming(partial(stored_name, workspace.root)), quiet_optuna():
+        dataset = open_dataset(items, data, workspace.root)
         for warning in dataset.survey.warnings:
             log.warning(warning)
         with loaded.placing_errors():
-            plan = Plan(study, spaces, lambda other: open_dataset(all_items(other), other, workspace), dataset, store)
+            plan = Plan(study, spaces, open_other, dataset, store)
             description = describe(dataset, study.preprocess)
             for line in summary_lines(description):
                 log.info(line)
@@ -119,7 +121,7 @@ def run_study(
 ) -> Finished:
     """`recordings` are MNE objects or arrays that take the place of the study's files."""
     with planning(loaded, workspace, recordings, backends.fast) as (plan, models, description, owner):
-        study, store = plan.study, plan.store
+        study = plan.study
         uri = backends.tracking_uri or os.environ.get("MLFLOW_TRACKING_URI")
         storage_url = backends.storage or os.environ.get("OPTUNA_STORAGE")
         require_two_databases(workspace, storage_url, uri)
@@ -138,7 +140,7 @@ def run_study(
         _settle(stores, study.name)
         stages = [ModelStages(model, stores, stored, on_progress) for model in models if model.units]
         try:
-            drive([own.script() for own in stages], _pool(store, backends, models))
+            drive([own.script() for own in stages], _usable_pool(backends.pool, models))
         except StoreUnavailable:
             raise
         except BaseException:
@@ -158,7 +160,6 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
         "study": plan.study.plain(),
         "data": {**description, "key": dataset.key, "settings": dataset.settings, "files": files},
         "reading": READING,
-        "first_release": stored.first_release_models(),
         "coverage": {model.name: model.other.coverage for model in models if model.other},
         "versions": versions(),
         "trials": max(model.n_trials for model in models),
@@ -179,7 +180,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
 
 
 def _tell_of_old_defaults(models: list[ModelPlan]) -> None:
-    for model in (model for model in models if model.entry.first_release):
+    for model in (model for model in models if model.entry.edition != CURRENT):
         today = Candidate.of(model.study, ModelEntry(**model.entry.stated()), has_others=len(model.plan.subjects) > 1)
         if today.spec != model.base.spec:
             log.info(f"'{model.name}' keeps the defaults that it was stored with. Under a new name it gets today's.")
@@ -200,23 +201,16 @@ def _settle(stores: Stores, study: str) -> None:
     stores.experiment.close_abandoned(leaving=stores.owner)
 
 
-def _pool(store: FitStore, backends: Backends, models: list[ModelPlan]) -> Pool:
-    kinds = {kind for model in models for one in model.variants for kind in one.spec.codes}
-    if edited := sorted({file for kind in kinds for file in edited_files(kind)}):
+def _usable_pool(pool: Pool, models: list[ModelPlan]) -> Pool:
+    """A single worker in this process, where no other process can import the code that this one has."""
+    kinds = {kind for model in models for variant in model.variants for kind in variant.spec.codes}
+    edited = sorted({file for kind in kinds for file in edited_files(kind)})
+    if edited:
         log.warning(
             f"{listing(edited)} changed after Python loaded it, so this run uses the code from before the edit. "
             "Restart Python, or reload the module, to use the new code."
         )
-    for spec in (one.spec for model in models if model.entry.adapt for one in model.variants):
-        for own in spec.members or [spec]:
-            model_class(own.kind)  # it is run here, and other threads must not meet a half-loaded torch
-    if backends.scheduler:
-        return DaskPool(store, backends.scheduler, backends.workers)
-    if backends.workers is not None and not 1 <= backends.workers <= limits.WORKERS:
-        raise UserError(f"--workers must be at least 1, and at most {limits.WORKERS:,}.")
-    modules = [sys.modules[kind.partition(":")[0]] for kind in kinds if not is_local(kind)]
-    is_of_this_program = any(module.__name__ == "__main__" or not module.__spec__ for module in modules)
-    if edited or is_of_this_program or any(map(is_local, kinds)):
-        # No other process can import the code that this one has.
-        return Pool(store, 1)
-    return Pool(store, backends.workers or default_workers())
+    if isinstance(pool, DaskPool) or (not edited and all(map(can_be_imported, kinds))):
+        return pool
+    pool.close()
+    return Pool(1)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.errors import counted
-from p300lit.results.stored_study import StoredStudy
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
 from p300lit.sweep.inheritance import comparable, restored, still_fitting

@@ -12,6 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from p300lit.analysis.rows import model_rows
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import ModelResult, SplitResult, UnitResult, UnitSettings
 from p300lit.engine.final_evaluation import (
     EvaluatedSplit,
     evaluate_on_test,
@@ -26,9 +29,6 @@ from p300lit.errors import UserError, counted
 from p300lit.files import Arrays, read_json, write_bundle, write_json
 from p300lit.protocols import POOLED
 from p300lit.protocols.groups import Groups
-from p300lit.results.rows import model_rows
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import ModelResult, SplitResult, UnitResult, UnitSettings
 from p300lit.scoring.metrics import flash_metrics
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
@@ -41,9 +41,9 @@ from p300lit.sweep.trial import Trial
 from p300lit.tracking.runs import RunRef
 from p300lit.tracking.stores import Stores
 from p300lit.training.fits import Fit, FitFailed
-from p300lit.training.process import WorkerDied
-from p300lit.workers.pool import Worker
+from p300lit.workers.fit_worker import FitWorker
 from p300lit.workers.schedule import Job, Script
+from p300lit.workers.worker import Worker, WorkerDied
 
 log = logging.getLogger(__name__)
 _MOST_QUEUED = 200  # trials of one search; the next are queued when these are done
@@ -149,9 +149,7 @@ class ModelStages:
 
     def _is_outdated(self, earlier: ModelResult) -> bool:
         """Whether the stored fits can give a result that says more, or a decoder that is truer to it."""
-        if self.model.entry.first_release:  # its networks would be trained again, with other rounding
-            return False
-        if all("scope" in unit["decoder"] for unit in earlier["units"]):
+        if not earlier.get("has_rough_decoders"):
             return False
         whitens = any(variant.preprocess.whiten for variant in self.model.variants)
         is_pooled = not self.model.study.protocol.per_subject and len(self.model.plan.subjects) > 1
@@ -189,7 +187,7 @@ class ModelStages:
         if not self._out_of_time(search):
             for subject in {split.subject for split in search.unit.tuning} & set(self.progress.stages) or [POOLED]:
                 self.progress.stage(subject, "searching")
-            search.run_trial(worker)
+            search.run_trial(FitWorker(worker, self.model.plan.store))
             self.progress.write()
 
     def _choose(self, searches: list[Search], choices: list[Choice]) -> Script:
@@ -219,7 +217,7 @@ class ModelStages:
         units = self.stored.units(self.model.name)
         return {number for unit in units if unit.get("search") == search.unit.search for number in unit["kept"]}
 
-    def _confirm(self, search: Search, trial: Trial, worker: Worker) -> list[float] | None:
+    def _confirm(self, search: Search, trial: Trial, worker: FitWorker) -> list[float] | None:
         validation = Validation(self.model, self.model.candidate(trial.params), self._pretrain)
         with suppress(FitFailed):  # a leader that fails on another split is out
             return list(validation.on(self.model.further_splits(search.unit), worker))
@@ -246,13 +244,13 @@ class ModelStages:
             choice.links = sorted(sources[key].result or "" for key in choice.sources)
         yield [self._job(partial(self._log_test, choice)) for choice in choices]
 
-    def _job(self, work: Callable[[Worker], Any], fit: Fit | None = None) -> Job:
+    def _job(self, work: Callable[[FitWorker], Any], fit: Fit | None = None) -> Job:
         """A job that outlives a few dead workers. If it fails, the model has failed, and its other jobs are skipped."""
 
         def attempt(worker: Worker) -> Any:
             for deaths in range(1, MOST_WORKER_DEATHS + 1):
                 try:
-                    return None if self.failure else work(worker)
+                    return None if self.failure else work(FitWorker(worker, self.model.plan.store))
                 except FitFailed as error:
                     self.failure = str(error)
                 except WorkerDied as error:
@@ -263,7 +261,7 @@ class ModelStages:
 
         return Job(attempt, partial(self.model.plan.store.is_busy, fit) if fit else None)
 
-    def _pretrain(self, worker: Worker, fit: Fit, target: str) -> str:
+    def _pretrain(self, worker: FitWorker, fit: Fit, target: str) -> str:
         with self.stores.workspace.lock(f"pretraining-{fit.key}"):
             if run := self.logger.finished_pretraining(fit):
                 return run.id
@@ -282,7 +280,7 @@ class ModelStages:
             self.progress.stage(target, "pretrained" if before == "waiting" else before)
             return run.id
 
-    def _test_split(self, choice: Choice, index: int, worker: Worker) -> EvaluatedSplit:
+    def _test_split(self, choice: Choice, index: int, worker: FitWorker) -> EvaluatedSplit:
         split, callback = choice.unit.tested[index], None
         self.progress.stage(split.subject, "training")
         if index == 0 and self.has_test_runs:
@@ -296,7 +294,7 @@ class ModelStages:
         self.progress.tested(split.subject)
         return tested
 
-    def _log_test(self, choice: Choice, worker: Worker) -> None:
+    def _log_test(self, choice: Choice, worker: FitWorker) -> None:
         assert choice.run is not None
         first, row = choice.tested[0], model_rows(self.model.name, [t.row for t in choice.tested])[-1]
         decoder = make_decoder(self.model, first, len(choice.tested), choice.candidates[0].pretrained)

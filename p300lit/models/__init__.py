@@ -2,13 +2,14 @@
 
 import importlib
 import inspect
-import sys
+import json
+import re
+from collections.abc import Mapping
 from typing import Any
 
 from p300lit.errors import UserError, suggest
 from p300lit.models.custom.builders import product_of
 from p300lit.models.custom.names import named
-from p300lit.models.outline import outline
 
 MODELS = {
     "auto": ("ensemble:Auto", "Our best general recipe; uses other subjects when there are any"),
@@ -54,6 +55,12 @@ def is_users(kind: str) -> bool:
     return ":" in kind
 
 
+def users_kinds_in(definition: Mapping[str, Any]) -> list[str]:
+    """Those that opening a model with these stored settings would import."""
+    stated = re.findall(r'"kind": "([^"]*:[^"]*)"', json.dumps(definition))
+    return [*stated, *filter(is_users, definition.get("search.kind", []))]
+
+
 def check_kind(kind: str) -> None:
     if kind not in MODELS and not is_users(kind):
         raise UserError(f"unknown model '{kind}'. {suggest(kind, MODELS)}")
@@ -67,19 +74,11 @@ def is_classical(kind: str) -> bool:
     return kind in MODELS and MODELS[kind][0].startswith("classical.")
 
 
-def declared_class(kind: str) -> Any:
-    """The model's class, as far as its defaults and its constructor's signature go."""
-    if not is_our_network(kind) or f"{__name__}.network" in sys.modules:
-        return model_class(kind)
-    module, _, name = MODELS[kind][0].partition(":")
-    return getattr(outline(f"{__name__}.{module}"), name)
-
-
 def maker_of(kind: str) -> Any:
     """What is called to build the model: its class, or a user's function."""
     check_kind(kind)
     if not is_users(kind):
-        return declared_class(kind)
+        return model_class(kind)
     maker = named(kind)
     if not (isinstance(maker, type) or inspect.isfunction(maker)):
         raise UserError(f"'{kind}' is not a class, or a function that builds a model.")
@@ -90,6 +89,7 @@ def model_class(kind: str) -> Any:
     check_kind(kind)
     if not is_users(kind):
         module, _, name = MODELS[kind][0].partition(":")
-        return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        package = "p300lit" if kind in LABEL_FREE else __name__
+        return getattr(importlib.import_module(f"{package}.{module}"), name)
     maker = maker_of(kind)
     return maker if isinstance(maker, type) else product_of(maker)

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Literal, get_args
@@ -15,7 +16,7 @@ from p300lit.errors import RetryableError, UserError, listing, suggest
 log = logging.getLogger(__name__)
 Device = Literal["auto", "cpu", "cuda", "mps"]
 GPUS = ("cuda", "mps")
-_settings: list[tuple[str | None, Collection[str] | None]] = []  # not for each thread, since a study has several
+_CHOICE: ContextVar[tuple[str | None, Collection[str] | None]] = ContextVar("device", default=(None, None))
 
 
 @cache
@@ -52,17 +53,17 @@ def local_devices() -> list[str]:
 @contextmanager
 def training_on(device: str | None, cluster: Collection[str] | None = None) -> Iterator[None]:
     """Within the block `auto` means `device`, and the devices of a `cluster` count in place of this machine's."""
-    _settings.append(own := (device, cluster))
+    token = _CHOICE.set((device, cluster))
     try:
         settle_device("auto")  # a wrong choice is refused now, and not as the fault of some model
         yield
     finally:
-        _settings.remove(own)
+        _CHOICE.reset(token)
 
 
 def settle_device(device: str) -> str:
     """The device that this choice comes to. MPS is used only when asked for."""
-    chosen, cluster = _settings[-1] if _settings else (None, None)
+    chosen, cluster = _CHOICE.get()
     if device == "auto":
         device = chosen or os.environ.get("P300LIT_DEVICE") or "auto"
     if device not in get_args(Device):

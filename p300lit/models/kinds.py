@@ -13,11 +13,11 @@ from pydantic import ConfigDict, ValidationError, create_model
 
 from p300lit import limits
 from p300lit.errors import UserError
-from p300lit.models import declared_class, is_our_network, is_users, maker_of, model_class
+from p300lit.models import is_our_network, is_users, maker_of, model_class
 from p300lit.models.custom.code import name_of
 from p300lit.models.custom.lightning import own_hooks
 from p300lit.models.ensemble import Ensemble
-from p300lit.models.recipe import Balancing, ModelDefaults, Recipe
+from p300lit.models.recipe import CURRENT, Balancing, Edition, ModelDefaults, Recipe
 from p300lit.settings import Settings, under
 
 # Constructor arguments that come from the data and not from the user.
@@ -35,11 +35,11 @@ def is_network(kind: str) -> bool:
 
 
 def is_ensemble(kind: str) -> bool:
-    return issubclass(declared_class(kind), Ensemble)
+    return issubclass(model_class(kind), Ensemble)
 
 
 def can_transfer(kind: str) -> bool:
-    return is_network(kind) or is_ensemble(kind) or getattr(declared_class(kind), "transfers", False)
+    return is_network(kind) or is_ensemble(kind) or getattr(model_class(kind), "transfers", False)
 
 
 def is_ours(cls: type) -> bool:
@@ -56,10 +56,10 @@ def trains_itself(kind: str) -> bool:
     return has_own_hooks(kind) and not is_ours(model_class(kind))
 
 
-def defaults_of(kind: str, *, first_release: bool = False) -> ModelDefaults:
-    cls = declared_class(kind)
+def defaults_of(kind: str, edition: Edition = CURRENT) -> ModelDefaults:
+    cls = model_class(kind)
     if is_ours(cls):
-        defaults = cls.defaults.as_first_released() if first_release else cls.defaults
+        defaults = edition.defaults(kind, cls.defaults)
     elif is_network(kind):
         from p300lit.models.network import Network
 
@@ -118,7 +118,7 @@ def schema_of(kind: str) -> type[Settings]:
 @lru_cache(maxsize=256)
 def _schema(kind: str, code: str) -> type[Settings]:
     """`code` keeps a class that has changed from being served from memory."""
-    cls = declared_class(kind)
+    cls = model_class(kind)
     keys = recipe_keys(kind)
     fields: dict[str, Any] = {
         name: (field.annotation, copy(field)) for name, field in Recipe.model_fields.items() if name in keys

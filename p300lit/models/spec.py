@@ -10,8 +10,8 @@ from p300lit.data.epoching.epochs import Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
 from p300lit.models import LABEL_FREE, NO_DECODER, is_users, maker_of, model_class
-from p300lit.models.custom.building import example_estimator, make_users_model, nested_keys
-from p300lit.models.custom.code import name_of, running
+from p300lit.models.custom.code import name_of
+from p300lit.models.custom.construction import example_estimator, make_users_model, nested_keys
 from p300lit.models.custom.lightning import package_of
 from p300lit.models.custom.objects import names_in
 from p300lit.models.devices import GPUS, settle_device
@@ -30,7 +30,7 @@ from p300lit.models.kinds import (
     schema_of,
     trains_itself,
 )
-from p300lit.models.recipe import Recipe
+from p300lit.models.recipe import CURRENT, Edition, Recipe
 from p300lit.models.trainer_options import checked_options, codes_in, monitors
 from p300lit.settings import SettingError, under, validate
 
@@ -57,10 +57,10 @@ class ModelSpec:
         steps: Steps,
         finetune: Mapping[str, Any] | None = None,
         *,
-        first_release: bool = False,
+        edition: Edition = CURRENT,
     ) -> Self:
         """Check the given parameters and add the defaults; with `finetune`, those for after pretraining."""
-        defaults, schema = defaults_of(kind, first_release=first_release), schema_of(kind)
+        defaults, schema = defaults_of(kind, edition), schema_of(kind)
         tuning = {} if finetune is None else defaults.finetune
         stated = {**given, **(finetune or {})}
         _refuse_unused_training(kind, stated)
@@ -72,7 +72,7 @@ class ModelSpec:
         if is_network(kind):
             with under("device"):
                 device = settle_device(dict(checked)["device"])
-            # The CPU goes unnamed, as in the first release, unless it is stated for an argument of the user's class.
+            # The CPU goes unnamed in the keys of fits, unless it is stated for an argument of the user's class.
             is_argument = params.pop("device", None) == "cpu" and "device" in arguments_of(maker_of(kind))
             params |= {"device": device} if device in GPUS or is_argument else {}
         # Left out, they keep the names of fits that were stored before the parameter existed.
@@ -81,7 +81,7 @@ class ModelSpec:
             if not params["members"]:
                 raise SettingError(["members"], "an ensemble needs members.")
             params["members"] = [
-                cls._member(i, member, params["balance"], finetune is not None, first_release)
+                cls._member(i, member, params["balance"], finetune is not None, edition)
                 for i, member in enumerate(params["members"])
             ]
         if not is_users(kind):
@@ -92,14 +92,14 @@ class ModelSpec:
         return cls(kind, params, steps, name_of(kind), parts=parts)
 
     @classmethod
-    def _member(cls, index: int, given: Any, balance: str, finetuning: bool, first_release: bool) -> dict[str, Any]:
+    def _member(cls, index: int, given: Any, balance: str, finetuning: bool, edition: Edition) -> dict[str, Any]:
         with under("members", index):
             member = validate(Member, given)
             if member.kind in LABEL_FREE:
                 raise UserError(NO_DECODER)
             params = member.params if balance == "none" else {"balance": balance} | member.params
             finetune = member.finetune if finetuning else None
-            spec = cls.resolve(member.kind, params, member.preprocess, finetune, first_release=first_release)
+            spec = cls.resolve(member.kind, params, member.preprocess, finetune, edition=edition)
         weight = (finetuning and member.finetuned_weight) or member.weight
         return spec.plain() | {"weight": weight} | member.model_dump(include={"finetune", "finetuned_weight"})
 
@@ -115,7 +115,7 @@ class ModelSpec:
 
     def for_finetuning(self, given: Mapping[str, Any]) -> Self:
         """This trained model's layers, with the training that follows pretraining."""
-        # An earlier release stored every training setting, also for a module that has no use for them.
+        # A stored module may have training settings that it has no use for.
         params = {key: value for key, value in self.all_params.items() if key in schema_of(self.kind).model_fields}
         if is_ensemble(self.kind):
             params["members"] = [
@@ -209,8 +209,7 @@ class ModelSpec:
         if self.device in GPUS:
             params["device"] = "cpu"
         if is_users(self.kind):
-            with running([self.kind]):
-                model = make_users_model(self.kind, context, params)
+            model = make_users_model(self.kind, context, params)
         else:
             wanted = arguments_of(cls)
             model = cls(**{name: value for name, value in (context | params).items() if name in wanted})

@@ -1,5 +1,6 @@
 """The `protocol` section of a study."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
@@ -86,3 +87,11 @@ class Protocol(Settings):
     def rotates(self) -> bool:
         """Whether one split's test data is another's training data."""
         return self.kind in _ONLY_FOR["folds"]
+
+
+def holds_out_subjects(protocol: Mapping[str, Any]) -> bool:
+    """Whether the protocol, as plain data, tests on people whom training has not seen."""
+    if protocol["kind"] != "holdout":
+        return protocol["group"] == "subject"
+    named = [{key for key, names in (protocol.get(part) or {}).items() if names} for part in ("train", "test")]
+    return {"subject"} in named or all("subject" in keys for keys in named)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
+from p300lit.analysis.gains import with_gains
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.files import atomic, digest, read_json, safe_name, write_json, write_text
-from p300lit.report.contents import Contents
-from p300lit.report.drawing import styled
-from p300lit.report.section import Section
-from p300lit.results.gains import with_gains
-from p300lit.results.stored_study import StoredStudy
+from p300lit.report.figures.drawing import styled
+from p300lit.report.sections.contents import Contents
+from p300lit.report.sections.section import Section
 from p300lit.text import to_csv
 
 if TYPE_CHECKING:

@@ -45,7 +45,7 @@ class Candidate:
     def _without_trainer(cls, study: Study, entry: ModelEntry, has_others: bool) -> Self:
         transfer = _transfer(study, entry, has_others)
         with under("kind"):
-            defaults = defaults_of(entry.kind, first_release=entry.first_release)
+            defaults = defaults_of(entry.kind, entry.edition)
         bare, key = None, None
         if transfer and transfer.pretrained:
             with under("transfer", "pretrained"):
@@ -67,13 +67,11 @@ class Candidate:
         params = ({"balance": study.protocol.balance} if study.protocol.balance else {}) | entry.params
         params = bare.params | params if bare else params
         with under("params"):
-            spec = ModelSpec.resolve(entry.kind, params, preprocess.steps, first_release=entry.first_release)
+            spec = ModelSpec.resolve(entry.kind, params, preprocess.steps, edition=entry.edition)
         if transfer is None:
             return cls(spec, preprocess)
         with under("transfer", "finetune"):
-            tuned = ModelSpec.resolve(
-                entry.kind, params, preprocess.steps, transfer.finetune, first_release=entry.first_release
-            )
+            tuned = ModelSpec.resolve(entry.kind, params, preprocess.steps, transfer.finetune, edition=entry.edition)
         if bare:
             return cls(tuned, preprocess, transfer, pretrained_key=key, bare=bare)
         return cls(tuned, preprocess, transfer, spec)

@@ -17,9 +17,9 @@ _PREPROCESS: dict[str, list[Any]] = {
 
 def default_space(entry: ModelEntry, study: Study) -> dict[str, Any]:
     """Without whatever the study fixes. It always holds the model's defaults, which are its first trial."""
-    defaults = defaults_of(entry.kind, first_release=entry.first_release)
+    defaults = defaults_of(entry.kind, entry.edition)
     space = dict(defaults.space)
-    if not entry.first_release and not is_users(entry.kind):
+    if entry.edition.widens_default_space and not is_users(entry.kind):
         usual = {key: field.default for key, field in schema_of(entry.kind).model_fields.items()} | defaults.training
         usual |= {f"preprocess.{key}": v for key, v in (Preprocess().plain() | defaults.preprocess).items()}
         if is_network(entry.kind) and entry.params.get("optimizer", usual["optimizer"]) != "adadelta":

@@ -9,7 +9,7 @@ from p300lit.models.kinds import is_network
 from p300lit.settings import SettingError
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.plan import Plan
-from p300lit.training.sampling import has_repetitions
+from p300lit.training.examples.sampling import has_repetitions
 
 log = logging.getLogger(__name__)
 _NEEDS = {

@@ -18,6 +18,7 @@ from p300lit.data.settings import Preprocess
 from p300lit.data.uniform.interpolation import coverage, lacking
 from p300lit.errors import UserError, listing
 from p300lit.files import digest, seed_from, write_bundle
+from p300lit.label_free.study_checks import check_label_free
 from p300lit.models import LABEL_FREE
 from p300lit.models.kinds import defaults_of, is_network, schema_of
 from p300lit.protocols.splits import Split, pretraining_split
@@ -26,13 +27,12 @@ from p300lit.scoring.language import Language
 from p300lit.scoring.metrics import FLASH_METRICS
 from p300lit.settings import SettingError, under
 from p300lit.study.candidate import Candidate
-from p300lit.study.label_free import check_label_free
 from p300lit.study.plan import Plan
 from p300lit.study.pretraining import OtherData
 from p300lit.study.space import KIND, Dimension, Space
 from p300lit.study.units import Unit, make_units, thinned
+from p300lit.training.examples.scaler import Scaler
 from p300lit.training.fits import Fit
-from p300lit.training.scaler import Scaler
 
 if TYPE_CHECKING:
     from p300lit.models.network import Network
@@ -59,7 +59,8 @@ class ModelPlan:
             sweep = self.study.sweep
             self.shares = self.searches and sweep.share == "subjects" and self.study.protocol.per_subject
             self.shares &= len(plan.subjects) > 1 and not plan.tune_on
-            check_label_free(name, self.variants, plan.splits, self.epochs(self.base).epochs, searches=self.searches)
+            specs = [variant.spec for variant in self.variants]
+            check_label_free(name, specs, plan.splits, self.epochs(self.base).epochs, searches=self.searches)
             self.units = self._units()
             self._check()
         self.language = self._language()
@@ -178,7 +179,7 @@ class ModelPlan:
     @cached_property
     def default_params(self) -> dict[str, Any] | None:
         """The first trial: the model's defaults, or the nearest numbers that the space has. Others are sampled."""
-        if self.entry.first_release:
+        if not self.entry.edition.tries_defaults:
             return None
         settings = self.base.settings()
         values = self.values_in(settings, self.space.active(settings))
@@ -197,7 +198,8 @@ class ModelPlan:
     def promising(self) -> dict[str, Any]:
         """Where a default search looks first, as far as the model knows a better place than its defaults."""
         search, dimensions = self.entry.search, self.space.dimensions
-        if self.entry.first_release or not (search == "default" or search.get("default")):
+        is_default_search = search == "default" or search.get("default")
+        if not (is_default_search and self.entry.edition.widens_default_space):
             return {}
         known = defaults_of(self.entry.kind).promising.items()
         return {name: near for name, value in known if name in dimensions for near in dimensions[name].nearest(value)}

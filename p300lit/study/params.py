@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from p300lit.models import is_users, maker_of
-from p300lit.models.custom.building import example_estimator, nested_keys
-from p300lit.models.custom.given import as_parameter
+from p300lit.models.custom.construction import example_estimator, nested_keys
+from p300lit.models.custom.object_kinds import as_parameter
 from p300lit.models.kinds import arguments_of, schema_of
 from p300lit.settings import under
 from p300lit.study.schema import ModelEntry, Study

@@ -14,7 +14,7 @@ from p300lit.models import is_users
 from p300lit.models.custom.code import name_of
 from p300lit.models.kinds import is_network, schema_of
 from p300lit.models.spec import ModelSpec
-from p300lit.training.scaler import Scaler
+from p300lit.training.examples.scaler import Scaler
 from p300lit.training.trained import Trained
 
 
@@ -59,7 +59,7 @@ def _require_kind(path: str, stored: str, kind: str) -> None:
 
 def _open_ckpt(path: str, kind: str) -> Decoder | BareWeights:
     from p300lit.decoder.ckpt import decoder_parts_in  # these load torch
-    from p300lit.training.ckpt_files import read_ckpt
+    from p300lit.training.lightning.ckpt_files import read_ckpt
 
     if not is_network(kind):
         raise UserError(f"{path} holds a network, and '{kind}' is none.")

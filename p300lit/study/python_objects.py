@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from p300lit.models.custom.given import as_kind, as_parameter
+from p300lit.models.custom.object_kinds import as_kind, as_parameter
 from p300lit.settings import under
 
 

@@ -1,12 +1,22 @@
 """What a study file may say. Checks that need the models themselves are in `candidate`."""
 
 import re
-from collections.abc import Collection
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    PrivateAttr,
+    model_validator,
+)
 
 from p300lit.data.settings import USUAL_IDLE, Data, Preprocess
+from p300lit.models.recipe import CURRENT, Edition
 from p300lit.protocols.settings import Protocol
 from p300lit.settings import Misplaced, Names, Settings, as_list
 from p300lit.study.optuna_choices import PrunerChoice, SamplerChoice
@@ -56,8 +66,6 @@ class Transfer(Settings):
 
 
 class ModelEntry(Settings):
-    first_release: ClassVar[bool] = False
-
     kind: str
     params: dict[str, Any] = Field(default_factory=dict)
     preprocess: dict[str, Any] = Field(default_factory=dict)
@@ -65,6 +73,17 @@ class ModelEntry(Settings):
     transfer: Transfer | bool | None = None
     adapt: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)
+    _edition: Edition = PrivateAttr(CURRENT)
+
+    @property
+    def edition(self) -> Edition:
+        """Whose defaults it has. That comes from the workspace, and no study can state it."""
+        return self._edition
+
+    def in_edition(self, edition: Edition) -> Self:
+        entry = self.model_copy()
+        entry._edition = edition
+        return entry
 
     @model_validator(mode="before")
     @classmethod
@@ -73,12 +92,6 @@ class ModelEntry(Settings):
         if isinstance(search, dict) and isinstance(kinds := search.get("kind"), list | dict) and kinds:
             return {"kind": next(iter(kinds))} | given  # where the architecture is searched, the first is the default
         return {"kind": given} if isinstance(given, str) else given
-
-
-class FirstReleaseEntry(ModelEntry):
-    """A model that the workspace has held since the first release. It keeps the defaults of that release."""
-
-    first_release: ClassVar[bool] = True
 
 
 class Sweep(Settings):
@@ -159,9 +172,9 @@ class Study(Settings):
 
         return self.model_copy(update={"data": named(self.data)}) if self.spelling.abstain else self
 
-    def keeping_first_defaults(self, names: Collection[str]) -> Self:
-        old = {name: FirstReleaseEntry(**entry.stated()) for name, entry in self.models.items() if name in names}
-        return self.model_copy(update={"models": self.models | old})
+    def in_editions(self, edition_of: Callable[[str], Edition]) -> Self:
+        models = {name: entry.in_edition(edition_of(name)) for name, entry in self.models.items()}
+        return self.model_copy(update={"models": models})
 
     def resolved(self) -> dict[str, Any]:
         """A study file that gives the same results. Defaults are spelt out wherever stating them changes nothing."""

@@ -174,7 +174,7 @@ class Space:
                 section[key] = section[key] if isinstance(section.get(key), dict) else {}
                 section = section[key]
             section[last] = value
-        return validate(type(entry), changed)
+        return validate(ModelEntry, changed).in_edition(entry.edition)
 
     def _grids(self) -> list[dict[str, list[Any]]]:
         """One for each architecture."""

@@ -8,10 +8,9 @@ from statistics import fmean
 
 import numpy as np
 
-from p300lit.results.rows import group_by
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import TrialEntry
-from p300lit.tracking.stored_trials import stored_trials
+from p300lit.analysis.rows import group_by
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import TrialEntry
 
 _MOST_GROWTH = 2.0
 
@@ -22,17 +21,7 @@ def best_so_far(curve: Iterable[dict[str, float]]) -> list[float]:
 
 
 def trials_of(stored: StoredStudy, model: str) -> list[TrialEntry]:
-    """The trials with their `scores` by split and their `curve`, from Optuna's store if the progress lacks them."""
-    trials = stored.progress(model).get("trials", [])
-    if all("scores" in trial for trial in trials):
-        return trials
-    revision = stored.revision(model)
-    title = model if revision == 1 else f"{model}@{revision}"
-    in_optuna = stored_trials(stored.workspace, stored.facts["models"][model])
-    for trial in trials:
-        own = in_optuna.get(("/".join(filter(None, (stored.name, title, trial["unit"]))), trial["number"]), {})
-        trial |= {"scores": own.get("scores", []), "curve": best_so_far(own.get("curve", []))}
-    return trials
+    return stored.progress(model).get("trials", [])
 
 
 @dataclass(frozen=True)

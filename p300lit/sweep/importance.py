@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import ImportanceRow, TrialEntry
 from p300lit.errors import UserError, counted
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import ImportanceRow, TrialEntry
 from p300lit.scoring.effects import Contrast, Effects, Parameter, Sample, Shape
 from p300lit.study.schema import Sweep
 from p300lit.sweep.adjusted_scores import AdjustedTrial, adjusted_trials, distinct, trials_of

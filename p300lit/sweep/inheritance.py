@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from p300lit.analysis.types import Revision, TrialEntry
 from p300lit.errors import UserError
 from p300lit.files import digest
-from p300lit.results.types import Revision, TrialEntry
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.space import KIND
 from p300lit.sweep.trial import INTERRUPTED, KEPT, Trial

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, TypedDict
 
+from p300lit.analysis.rows import group_by
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import TrialEntry
 from p300lit.data.description.survey import match_names
 from p300lit.errors import UserError, suggest
-from p300lit.results.rows import group_by
-from p300lit.results.stored_study import StoredStudy
-from p300lit.results.types import TrialEntry
 from p300lit.study.schema import Sweep
 from p300lit.sweep.adjusted_scores import trials_of
 

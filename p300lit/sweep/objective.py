@@ -7,9 +7,9 @@ from statistics import fmean
 
 import numpy as np
 
+from p300lit.analysis.rows import mean_and_spread, over_splits
+from p300lit.analysis.types import Metrics
 from p300lit.protocols.splits import Split
-from p300lit.results.rows import mean_and_spread, over_splits
-from p300lit.results.types import Metrics
 from p300lit.scoring.metrics import FLASH_METRICS, flash_metrics
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
@@ -18,10 +18,10 @@ from p300lit.sweep.split_metrics import SplitMetrics
 from p300lit.training.fits import Fit, FitFailed
 from p300lit.training.hooks import Stopped
 from p300lit.training.trainers import joined_trainers, trainer_of
-from p300lit.workers.pool import Worker
+from p300lit.workers.fit_worker import FitWorker
 
 # Computes a pretraining fit, and returns the id of its MLflow run.
-Pretrain = Callable[[Worker, Fit, str], str]
+Pretrain = Callable[[FitWorker, Fit, str], str]
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Validation:
     _measured: dict[str, list[Metrics]] = field(default_factory=dict)  # by subject
     _costs: list[dict[str, float]] = field(default_factory=list)
 
-    def on(self, splits: Sequence[Split], worker: Worker, callback: CurveCallback | None = None) -> Iterator[float]:
+    def on(self, splits: Sequence[Split], worker: FitWorker, callback: CurveCallback | None = None) -> Iterator[float]:
         """Each split's score in turn. `callback` follows the first fit; if it stops that, nothing is yielded."""
         model, candidate, metric = self.model, self.candidate, self.model.study.sweep.metric
         epochs = model.epochs(candidate).epochs

@@ -11,6 +11,7 @@ from statistics import fmean, median
 import numpy as np
 from scipy import stats
 
+from p300lit.models.recipe import CURRENT, Edition
 from p300lit.study.schema import Sweep
 from p300lit.sweep.trial import Trial
 from p300lit.training.hooks import Curve
@@ -34,10 +35,10 @@ def _best_so_far(curve: Curve) -> list[float]:
 class PruningRules:
     """Each verdict is the reason to stop, or None. `n_splits` is how many a complete trial is scored on."""
 
-    def __init__(self, sweep: Sweep, n_splits: int, *, first_release: bool = False) -> None:
+    def __init__(self, sweep: Sweep, n_splits: int, edition: Edition = CURRENT) -> None:
         name = sweep.pruner if isinstance(sweep.pruner, str) else "none"
-        if name == "auto" and first_release:
-            name = "eager"
+        if name == "auto":
+            name = edition.auto_pruner
         if name == "auto" and sweep.against:  # a poor trial may still be the best for its cost
             name = "none"
         self.rules = _RULES.get(name, ())

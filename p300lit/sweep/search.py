@@ -14,10 +14,10 @@ from p300lit.errors import RetryableError, UserError
 from p300lit.files import seed_from
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
-from p300lit.sweep.asking import SearchStudy
 from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.objective import Pretrain, Validation
 from p300lit.sweep.optuna_objects import optuna_pruner, users_sampler
+from p300lit.sweep.optuna_study import SearchStudy
 from p300lit.sweep.pruners import PruningRules
 from p300lit.sweep.samplers import RepeatableSampler, near_promising
 from p300lit.sweep.steps import Reporter, Steps
@@ -37,8 +37,8 @@ from p300lit.sweep.trial import (
 from p300lit.tracking.outages import patiently
 from p300lit.tracking.trials import STORE
 from p300lit.training.fits import FitFailed
-from p300lit.training.process import WorkerDied
-from p300lit.workers.pool import Worker
+from p300lit.workers.fit_worker import FitWorker
+from p300lit.workers.worker import WorkerDied
 
 MOST_WORKER_DEATHS, MOST_KILLS = 3, 10
 
@@ -68,7 +68,7 @@ class Search:
         self.model, self.unit, self.storage, self.steps, self.pretrain = model, unit, storage, steps, pretrain
         self.sweep, self.owner = model.study.sweep, storage.stores.owner
         self.seed = seed_from(model.study.seed, model.name, unit.search)
-        self.rules = PruningRules(self.sweep, len(unit.tuning), first_release=model.entry.first_release)
+        self.rules = PruningRules(self.sweep, len(unit.tuning), model.entry.edition)
         sampler = users_sampler(self.sweep, self.seed)
         self.has_users_sampler, self.is_reseeded = sampler is not None, False
         sampler = sampler or RepeatableSampler(model.space, self.sweep, self.seed, lambda: self.trials)
@@ -208,7 +208,7 @@ class Search:
 
     # Running it
 
-    def run_trial(self, worker: Worker) -> None:
+    def run_trial(self, worker: FitWorker) -> None:
         """Run the next trial. If other commands hold all that are left, wait a little."""
         storage = self.storage
         with storage.lock(), self.study.blaming_the_sampler():
@@ -241,7 +241,7 @@ class Search:
             storage.remember(trial)
             storage.active.discard(trial.number)
 
-    def _validate(self, trial: Trial, worker: Worker, callback: CurveCallback, reporter: Reporter) -> None:
+    def _validate(self, trial: Trial, worker: FitWorker, callback: CurveCallback, reporter: Reporter) -> None:
         validation = Validation(self.model, self.model.candidate(trial.params), self.pretrain)
         trial.scores, trial.pretraining = validation.scores, validation.pretraining
         trial.trained_by = validation.trained_by

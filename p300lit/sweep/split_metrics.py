@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from p300lit.analysis.types import Metrics
 from p300lit.data.epoching.epochs import with_idle
 from p300lit.data.epoching.overlap import overlaps, timeline
 from p300lit.errors import UserError
 from p300lit.files import seed_from
 from p300lit.protocols.groups import Groups, time_blocks
 from p300lit.protocols.splits import Split
-from p300lit.results.types import Metrics
 from p300lit.scoring.abstention import Abstention
 from p300lit.scoring.evaluation import Scored, evaluate, stopping_rule
 from p300lit.scoring.selecting import abstention_metrics, select
@@ -20,7 +20,7 @@ from p300lit.scoring.stopping import Stopping
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
 from p300lit.training.fits import Fit, FitFailed
-from p300lit.workers.pool import Worker
+from p300lit.workers.fit_worker import FitWorker
 
 _FOLDS = 3
 _PLENTY = 20  # validation characters that make further fits needless
@@ -29,7 +29,7 @@ _PLENTY = 20  # validation characters that make further fits needless
 class SplitMetrics:
     """`fit` is the candidate's fit on the split. The stopping rule comes from its training and validation rows."""
 
-    def __init__(self, model: ModelPlan, candidate: Candidate, split: Split, fit: Fit, worker: Worker) -> None:
+    def __init__(self, model: ModelPlan, candidate: Candidate, split: Split, fit: Fit, worker: FitWorker) -> None:
         self.study, self.candidate, self.split, self.fit, self.worker = model.study, candidate, split, fit, worker
         self.epochs = replace(model.epochs(candidate).epochs, events=model.plan.events)
         self.language, self._is_measured = model.language, False

@@ -1,7 +1,6 @@
-"""New SQLite stores. A library takes seconds to make its tables, so each installation keeps an empty store to copy."""
+"""The workspace's SQLite files: their addresses, and whether they are whole."""
 
 import sqlite3
-from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
@@ -9,10 +8,8 @@ from typing import Any
 from urllib.parse import quote
 
 from p300lit.errors import UserError
-from p300lit.files import atomic
 
 STORES = ("mlflow.db", "optuna.db")
-TEMPLATES = Path(__file__).parent / "__pycache__"  # where it cannot be written, every store is made anew
 
 
 def sqlite_url(path: Path) -> str:
@@ -68,23 +65,7 @@ def is_damaged(path: Path) -> bool:
         return error.sqlite_errorname.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_IOERR_SHORT_READ"))
 
 
-def new_database(path: Path, maker: str, create: Callable[[str], object]) -> None:
-    """`create` makes the tables at a URL, and no rows of any one workspace. `maker` names its library and version."""
-    template = TEMPLATES / f"empty-{maker}.db"
-    if not _copy(template, path):
-        create(sqlite_url(path))
-        with suppress(OSError), atomic(template) as file:
-            file.write(path.read_bytes())
+def use_write_ahead_log(path: Path) -> None:
+    """Readers, such as the UI, then block no writer."""
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA journal_mode=WAL")  # readers, such as the UI, then block no writer
-
-
-def _copy(template: Path, path: Path) -> bool:
-    with suppress(OSError, sqlite3.Error):
-        with atomic(path) as file:
-            file.write(template.read_bytes())
-        with closing(sqlite3.connect(path)) as database:
-            if database.execute("SELECT quick_check FROM pragma_quick_check, alembic_version").fetchall() == [("ok",)]:
-                return True
-    path.unlink(missing_ok=True)
-    return False
+        database.execute("PRAGMA journal_mode=WAL")

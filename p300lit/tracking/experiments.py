@@ -1,31 +1,25 @@
 """Which MLflow experiment is a study's own, on a server that other workspaces may share."""
 
-from p300lit.tracking.quiet import quietly
+from p300lit.tracking.mlflow_adapter import create_store, forget_artifact_locations
 
 # isort: split
 from collections.abc import Iterator
 from pathlib import Path
 
-from mlflow import MlflowClient, __version__
+from mlflow import MlflowClient
 from mlflow.entities import Experiment, Run, ViewType
 from mlflow.exceptions import MlflowException
-from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-from mlflow.tracking._tracking_service import utils
 
 from p300lit.errors import UserError
 from p300lit.files import digest, safe_name
-from p300lit.tracking.workspace import NOWHERE, Workspace
+from p300lit.tracking.workspace import Workspace
 
 KEY, OWNER, WORKSPACE = "p300lit.key", "p300lit.owner", "p300lit.workspace"
 HOME = "mlflow.p300lit.study"  # the UI hides tags with MLflow's prefix
 
 
 def tracking_uri(workspace: Workspace, uri: str | None) -> str:
-    def create(url: str) -> None:
-        with quietly():
-            SqlAlchemyStore(url, NOWHERE).engine.dispose()
-
-    return uri or workspace.database("mlflow.db", f"mlflow-{__version__}", create)
+    return uri or workspace.database("mlflow.db", lambda path: create_store(path, workspace.artifacts.as_uri()))
 
 
 def our_runs(client: MlflowClient, experiment: str, query: str = "") -> Iterator[Run]:
@@ -49,8 +43,7 @@ class Home:
     def __init__(self, workspace: Workspace, uri: str | None, study: str) -> None:
         self.workspace, self.uri, self.study = workspace, uri, study
         self.client = MlflowClient(tracking_uri(workspace, uri))
-        # MLflow remembers where each run's files go, which is wrong once the workspace has moved.
-        getattr(utils, "_artifact_repos_cache", {}).clear()
+        forget_artifact_locations()
         self.mark, self.folder = digest(workspace.id, study), workspace.studies / safe_name(study)
 
     def find(self) -> Experiment | None:
@@ -66,7 +59,7 @@ class Home:
         return None  # it is someone else's
 
     def _is_ours(self, experiment: Experiment) -> bool:
-        """The first release left no mark, but the stored results name its runs, and the progress their owner."""
+        """Of one without our mark: the stored results name its runs, and the progress their owner."""
         if HOME not in experiment.tags and not self.uri:
             return True
         stored = "".join(path.read_text("utf-8", "replace") for path in self.folder.glob("*.json"))

@@ -92,7 +92,7 @@ def register(experiment: Experiment, run: RunRef, name: str, tags: Mapping[str, 
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
         if not (versions := client.search_model_versions(f"name = '{name}' and run_id = '{run.id}'")):
-            model = _model_of(experiment, run)  # the first release logged none
+            model = _model_of(experiment, run)  # a run may have only the artifact
             source = model.artifact_location if model else f"{client.get_run(run.id).info.artifact_uri}/model"
             versions = [
                 client.create_model_version(name, source, run.id, dict(tags), model_id=model and model.model_id)

@@ -1,6 +1,6 @@
 """A decoder as an MLflow model, for `mlflow.pyfunc.load_model` and the registry."""
 
-from p300lit.tracking.quiet import quietly
+from p300lit.tracking.mlflow_adapter import quietly, take_any_numbers
 
 # isort: split
 import tempfile
@@ -82,20 +82,7 @@ class _Model:
         )
 
 
-def _take_any_numbers() -> None:
-    """A signature names one dtype, and MLflow refuses all others before the model sees them."""
-    enforce = getattr(mlflow.pyfunc, "_enforce_schema", None)
-
-    def cast_first(data: Any, schema: Any, flavor: str | None = None, *more: Any, **named: Any) -> Any:
-        if flavor in (LOADER, __name__) and isinstance(data, np.ndarray | list):
-            data = np.asarray(data, np.float32)
-        return enforce(data, schema, flavor, *more, **named) if enforce else data
-
-    if enforce and enforce.__module__ != __name__:
-        mlflow.pyfunc._enforce_schema = cast_first
-
-
 def _load_pyfunc(path: str) -> _Model:
     """MLflow calls this. Whoever loads an MLflow model already trusts it to name code to import."""
-    _take_any_numbers()
+    take_any_numbers((LOADER, __name__))
     return _Model(Decoder.load(path, trust=True))

@@ -1,6 +1,6 @@
 """A study's MLflow experiment. Every write is safe to repeat, and what a user deleted stays deleted."""
 
-from p300lit.tracking.quiet import quietly
+from p300lit.tracking.mlflow_adapter import quietly
 
 # isort: split
 import json
@@ -70,7 +70,7 @@ class Experiment:
             connect(lambda: self._connect(uri), f"{STORE} {uri or workspace.root / 'mlflow.db'}")
         self.known: dict[str, RunRef] = {}
         self.lacks_artifacts = False  # whether some were found damaged, so that all are to be logged again
-        self._doubles: set[str] = set()  # the first release made a deleted run again, under the same key
+        self._doubles: set[str] = set()  # runs whose key a later run has too
         self.call(self._search)
         if rebuild:
             self._restore()

@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import optuna
@@ -14,30 +15,38 @@ from optuna.storages import BaseStorage, RDBStorage
 from optuna.study import StudyDirection
 
 from p300lit.errors import UserError, require
+from p300lit.tracking.databases import sqlite_url
 from p300lit.tracking.outages import connect, patiently
 from p300lit.tracking.workspace import Workspace
 
 STORE = "The Optuna storage"
 _ATTRIBUTE = "p300lit"
-_levels: list[int] = []  # Optuna's verbosity as each running study found it
 
 
 @contextmanager
 def quiet_optuna() -> Iterator[None]:
-    """Optuna logs only errors until the last such block ends, since threads may run several studies."""
-    logger = logging.getLogger("optuna")
-    _levels.append(logger.level)
-    logger.setLevel(logging.ERROR)
+    """Within the block Optuna prints only errors. Each block has its own filter, since threads may run several."""
+
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    handlers = list(logging.getLogger("optuna").handlers)
+    for handler in handlers:
+        handler.addFilter(is_error)
     try:
         yield
     finally:
-        logger.setLevel(_levels.pop())
+        for handler in handlers:
+            handler.removeFilter(is_error)
+
+
+def create_optuna_store(path: Path) -> None:
+    RDBStorage(sqlite_url(path)).engine.dispose()
 
 
 def storage_url(workspace: Workspace, url: str | None) -> str:
     if not url:
-        maker = f"optuna-{optuna.__version__}"
-        return workspace.database("optuna.db", maker, lambda new: RDBStorage(new).engine.dispose())
+        return workspace.database("optuna.db", create_optuna_store)
     if url.startswith(("postgresql://", "postgres://")):
         require("psycopg", "cluster")
         return "postgresql+psycopg://" + url.partition("://")[2]

@@ -1,6 +1,6 @@
 """Serving a workspace in the MLflow UI and the Optuna dashboard."""
 
-from p300lit.tracking.quiet import SILENT, quietly
+from p300lit.tracking.mlflow_adapter import SILENT, quietly
 
 # isort: split
 import os

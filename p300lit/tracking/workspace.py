@@ -1,9 +1,8 @@
 """The folder that holds everything a study produces."""
 
-import sqlite3
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,17 +21,9 @@ from p300lit.files import (
     twin_of,
     write_twice,
 )
-from p300lit.tracking.databases import logs_of, new_database, sqlite_url
+from p300lit.tracking.databases import logs_of, sqlite_url, use_write_ahead_log
 
 FORMAT = 1
-NOWHERE = "file:///nowhere"  # the artifacts of an MLflow store that has yet to be given to a workspace
-_PATH_COLUMNS = (
-    ("experiments", "artifact_location"),
-    ("runs", "artifact_uri"),
-    ("logged_models", "artifact_location"),
-    ("model_versions", "source"),
-    ("model_versions", "storage_location"),
-)
 
 
 class Workspace:
@@ -59,42 +50,30 @@ class Workspace:
     def id(self) -> str:
         return self._facts()["id"]
 
-    @property
-    def is_of_first_release(self) -> bool:
-        return "made_by" not in self._facts()
-
     def prepare(self) -> None:
         """Create the workspace, or point MLflow's artifact paths at it if it has moved."""
         with self.lock("workspace"):
             facts = self._facts()
             if facts.get("artifacts") != self.artifacts.as_uri():
                 if "artifacts" in facts and (self.root / "mlflow.db").exists():
-                    self._relocate(self.root / "mlflow.db", facts["artifacts"])
+                    from p300lit.tracking.mlflow_adapter import relocate_artifacts  # loads MLflow
+
+                    relocate_artifacts(self.root / "mlflow.db", facts["artifacts"], self.artifacts.as_uri())
                 fresh = {"format": FORMAT, "id": uuid.uuid4().hex} | ({} if facts else {"made_by": __version__})
                 facts = fresh | facts | {"artifacts": self.artifacts.as_uri()}
             if not read_json(self.marker) == read_json(twin_of(self.marker)) == facts:
                 write_twice(self.marker, facts)
 
-    def _relocate(self, path: Path, old: str) -> None:
-        with closing(sqlite3.connect(path, timeout=60)) as database, database:
-            for table, column in _PATH_COLUMNS:
-                database.execute(
-                    f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                    f"WHERE substr({column}, 1, length(:old)) = :old",
-                    {"old": f"{old}/", "new": f"{self.artifacts.as_uri()}/"},
-                )
-
-    def database(self, name: str, maker: str, create: Callable[[str], object]) -> str:
-        """The URL of an SQLite store, as of `new_database`. It is built aside, so that no one meets half a schema."""
+    def database(self, name: str, create: Callable[[Path], object]) -> str:
+        """The URL of an SQLite store. `create` builds a new one aside, so that no one meets half a schema."""
         path = self.root / name
         with self.lock(name):
             if not path.exists():
                 for stale in [*self.root.glob(f".{name}.*"), *logs_of(path)]:
                     stale.unlink()
                 partial = self.root / f".{name}.{uuid.uuid4().hex}{PARTIAL}"
-                new_database(partial, maker, create)
-                if name == "mlflow.db":
-                    self._relocate(partial, NOWHERE)
+                create(partial)
+                use_write_ahead_log(partial)
                 partial.replace(path)
         return sqlite_url(path)
 

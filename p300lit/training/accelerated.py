@@ -11,7 +11,6 @@ from p300lit.accelerator.rows import Rows
 from p300lit.models.augment import augment
 from p300lit.models.held_out import HeldOut
 from p300lit.models.network import Network
-from p300lit.training.checkpoints import read_checkpoint, write_checkpoint
 from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.epoch_rules import (
     CheckpointClock,
@@ -23,8 +22,9 @@ from p300lit.training.epoch_rules import (
     require_finite,
     seed_torch,
 )
+from p300lit.training.examples.loaders import EpochOrder, Examples, batch_starts
 from p300lit.training.hooks import Curve, Hooks, Stopped
-from p300lit.training.loaders import EpochOrder, Examples, batch_starts
+from p300lit.training.lightning.checkpoints import read_checkpoint, write_checkpoint
 
 if TYPE_CHECKING:
     from p300lit.accelerator.stand_ins import StandIn
@@ -34,13 +34,8 @@ class Unavailable(Exception):
     """Numba cannot load or compile the loops here."""
 
 
-_failures: list[str] = []  # a compiler that has failed once is not waited for again
-
-
 def working_stand_in(network: Network, data: EpochsDataModule) -> "StandIn":
     """It has done one step, which leaves the network as it was. Raises `Unavailable`."""
-    if _failures:
-        raise Unavailable(_failures[0])
     before, count = copy_of_state(network), min(data.batch_size, len(data.train_rows))
     epochs = data.scaler.apply_to(data.epochs, data.train_rows[:count])
     try:
@@ -53,8 +48,7 @@ def working_stand_in(network: Network, data: EpochsDataModule) -> "StandIn":
         raise
     except Exception as error:  # Numba and LLVM report their troubles with errors of every type
         network.loss(network.lay_out(epochs), torch.zeros(count))  # if this fails too, the fault is not theirs
-        _failures.append(f"{type(error).__name__}: {error}".splitlines()[0])
-        raise Unavailable(_failures[0]) from error
+        raise Unavailable(f"{type(error).__name__}: {error}".splitlines()[0]) from error
     finally:
         network.load_state_dict(before)
         network.zero_grad()

@@ -16,14 +16,14 @@ from torch.utils.data import DataLoader
 from p300lit.data.description.survey import match_names
 from p300lit.data.epoching.epochs import Epochs, require_epochs
 from p300lit.data.settings import Steps
-from p300lit.errors import UserError
+from p300lit.errors import UserError, blaming_the_workspace
 from p300lit.files import seed_from
 from p300lit.protocols.splits import pretraining_split
-from p300lit.training.both_packages import LightningDataModule
-from p300lit.training.choosing import epochs_at, fitted_scaler, protocol_split
-from p300lit.training.loaders import Examples, held_out_loader, training_loader
-from p300lit.training.sampling import balanced, chunks, class_weights
-from p300lit.training.scaler import Scaler
+from p300lit.training.examples.arguments import epochs_at, fitted_scaler, protocol_split
+from p300lit.training.examples.loaders import Examples, held_out_loader, training_loader
+from p300lit.training.examples.sampling import balanced, chunks, class_weights
+from p300lit.training.examples.scaler import Scaler
+from p300lit.training.lightning.both_packages import LightningDataModule
 
 _MOST_IN_MEMORY = 32 * 2**20  # bytes; larger prepared data goes to a mapped file
 
@@ -281,7 +281,7 @@ class EpochsDataModule(LightningDataModule):
         first, pieces = prepare(rows[:1]), map(prepare, chunks(rows, self.epochs))
         if first.nbytes * len(rows) <= _MOST_IN_MEMORY:
             return torch.cat(list(pieces))
-        with tempfile.TemporaryFile(dir=self.scratch) as file:
+        with blaming_the_workspace(), tempfile.TemporaryFile(dir=self.scratch) as file:
             for piece in pieces:
                 file.write(piece.numpy().data)
             file.flush()

@@ -12,8 +12,8 @@ from p300lit.models.kinds import can_transfer
 from p300lit.models.spec import ModelSpec
 from p300lit.protocols.groups import time_blocks
 from p300lit.scoring.calibration import Calibration
+from p300lit.training.examples.scaler import Scaler
 from p300lit.training.hooks import Hooks
-from p300lit.training.scaler import Scaler
 from p300lit.training.trained import Trained, TrainedEnsemble
 
 _FOLDS = 4

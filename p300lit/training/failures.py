@@ -1,15 +1,16 @@
 """Whose fault an error in a fit is: the parameters', a passing trouble's, or not the model's at all."""
 
-import errno
 import re
 import signal
-import traceback
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
-from p300lit.errors import RetryableError, UserError
-from p300lit.training.hooks import Hooks, Stopped
+from p300lit.errors import RetryableError, UserError, WorkspaceError
+from p300lit.training.hooks import ObserverFailed, Stopped
 
 _PASSING = (MemoryError, ImportError, OSError, BrokenExecutor)
 # torch reports these as a RuntimeError.
@@ -17,8 +18,6 @@ _PASSING_WORDS = re.compile(
     r"(?i:out of memory|not enough memory|(can't|cannot|failed to|unable to) allocate)|bad_alloc|DefaultCPUAllocator"
     r"|OutOfMemoryError|can't start new thread|\bCUDA\b|cuDNN|CU(BLAS|DNN|FFT|SOLVER)_|NCCL|NVIDIA driver|HIP error"
 )
-# The modules that use the workspace during a fit: for checkpoints, and for input that is too large for memory.
-_STORING = ("p300lit.files", "p300lit.training.checkpoints", "p300lit.training.datamodule")
 
 
 class Diverged(ArithmeticError):
@@ -36,29 +35,45 @@ class FitFailed(Exception):
         self.passing = passing
 
 
+class _Signalled(BaseException):
+    """Carries what the user's handler of a signal has raised, past whatever would blame the model for it."""
+
+
 @contextmanager
 def blaming_the_model() -> Iterator[None]:
     """Whatever a model raises, be it the user's own, ends only its fit."""
     try:
-        yield
-    except (RetryableError, Stopped):
+        with _marking_what_handlers_raise():
+            yield
+    except (RetryableError, Stopped, WorkspaceError):
         raise
+    except (ObserverFailed, _Signalled) as carrier:
+        error = carrier.args[0]
+        raise error from error.__cause__
     except Exception as error:
-        if _is_from_outside(error):
-            raise
-        plain = isinstance(error, UserError | Diverged | ValueError)
-        reason = str(error) if plain else f"{type(error).__name__}: {error}".removesuffix(": ")
+        is_plain = isinstance(error, UserError | Diverged | ValueError)
+        reason = str(error) if is_plain else f"{type(error).__name__}: {error}".removesuffix(": ")
         raise FitFailed(reason, _is_passing(error)) from error
 
 
-def _is_from_outside(error: Exception) -> bool:
-    """Whether it comes from the workspace, the fit's observer, or the user's handler of a signal."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    handlers = [getattr(signal.getsignal(number), "__code__", None) for number in (signal.SIGINT, signal.SIGTERM)]
-    if any(frame.f_code in (*handlers, Hooks.stops.__code__) for frame in frames):
-        return True
-    ours = [name for frame in frames if (name := frame.f_globals.get("__name__", "")).startswith("p300lit.")]
-    return isinstance(error, OSError) and error.errno != errno.ENOMEM and ours[-1] in _STORING
+@contextmanager
+def _marking_what_handlers_raise() -> Iterator[None]:
+    """A handler runs in the middle of the model's code, and only in the main thread."""
+
+    def call(handler: Callable[..., object], *arguments: Any) -> None:
+        try:
+            handler(*arguments)
+        except Exception as error:
+            raise _Signalled(error) from None
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    with ExitStack() as stack:
+        for number in numbers:
+            handler = signal.getsignal(number)
+            if callable(handler) and handler is not signal.default_int_handler:
+                signal.signal(number, partial(call, handler))
+                stack.callback(signal.signal, number, handler)
+        yield
 
 
 def _is_passing(error: BaseException | None) -> bool:

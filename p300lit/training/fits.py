@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from p300lit.data.epoching.cache import open_epochs
-from p300lit.files import Arrays, DamagedFile, digest, fit_file, is_locked, locked, read_bundle, read_json, write_bundle
+from p300lit.files import Arrays, DamagedFile, digest, fit_file, is_locked, locked, read_bundle, write_bundle
+from p300lit.label_free.rows import spell_rows
+from p300lit.migrations.code_names import read_aliases
 from p300lit.models import LABEL_FREE
-from p300lit.models.custom.code import OtherCode, code_of, running
+from p300lit.models.custom.code import OtherCode, has_code
 from p300lit.models.spec import ModelSpec
 from p300lit.training.failures import Diverged, FitFailed, blaming_the_model
 from p300lit.training.hooks import Curve, Hooks, Stopped
-from p300lit.training.label_free import spell_rows
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained, restore
 
@@ -70,16 +71,9 @@ class FitStore:
     def path(self, key: str, part: str) -> Path:
         return fit_file(self.folder, key, part)
 
-    @property
-    def codes_path(self) -> Path:
-        return self.folder / "codes.json"
-
-    def codes(self) -> dict[str, dict[str, str]]:
-        """For users' classes whose fits are named by the hash of a file: the code that each such name stands for."""
-        return read_json(self.codes_path) or {}
-
     def _meant(self, kind: str, name: str) -> str:
-        return self.codes().get(kind, {}).get(name, name) if name else name
+        """The code that a name in this store stands for."""
+        return read_aliases(self.folder).get(kind, {}).get(name, name)
 
     def _renamed(self, stored: Any) -> Any:
         """A header in which every model has the name of its code, which holds outside this workspace too."""
@@ -94,7 +88,7 @@ class FitStore:
         """Refuse to work on a fit with other code than its key names."""
         with reproducibly(fit.model):  # waits for any other thread that is running the model
             try:
-                other = [kind for kind, name in fit.model.codes.items() if code_of(kind) != self._meant(kind, name)]
+                other = [kind for kind, name in fit.model.codes.items() if not has_code(kind, self._meant(kind, name))]
             except Exception as error:  # the file may be half written, or not on this machine
                 raise OtherCode.of(fit.model.kind, f"cannot be used: {str(error).rstrip('.')}") from error
         if other:
@@ -133,28 +127,25 @@ class FitStore:
         with locked(self._lock(fit.key)):
             return self.outcome(fit.key) or self._train(fit, on_epoch)
 
-    def trained(self, fit: Fit | str, *, build: bool = True) -> Trained:
-        """The fit's model. Weights that were cleaned away or damaged are trained again, to the same values.
-
-        Without `build`, it can be stored but may be unable to score.
-        """
+    def trained(self, fit: Fit | str) -> Trained:
+        """The fit's model. Weights that were cleaned away or damaged are trained again, to the same values."""
         if isinstance(fit, str):
             header, arrays = read_bundle(self.path(fit, "weights"))
-            return restore(self._renamed(header), arrays, build=build)
+            return restore(self._renamed(header), arrays)
         with locked(self._lock(fit.key)):
             with suppress(DamagedFile):
-                return self.trained(fit.key, build=build)
+                return self.trained(fit.key)
             self._train(fit, None)
-            return self.trained(fit.key, build=build)
+            return self.trained(fit.key)
 
     def scores(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         """The fit's scores for other rows than its own."""
         if (scores := self.stored_scores(fit, rows)) is None:
             self._check_code(fit)
             model, epochs = self.trained(fit), open_epochs(self.cache, fit.data).epochs
-            with blaming_the_model(), reproducibly(fit.model), running(fit.model.codes):
+            with blaming_the_model(), reproducibly(fit.model):
                 if fit.model.kind in LABEL_FREE:
-                    arrays = spell_rows(model, epochs, rows)
+                    arrays = spell_rows(model.core, epochs, rows)
                 else:
                     arrays = {"scores": model.score_rows(epochs, rows)}
             if not np.isfinite(scores := arrays["scores"]).all():
@@ -163,7 +154,7 @@ class FitStore:
         return scores
 
     def _train(self, fit: Fit, on_epoch: Callable[[Curve], bool] | None) -> Outcome:
-        from p300lit.training.train import train  # a process that only hands out fits is spared torch
+        from p300lit.training.train import train  # loads torch, which reading stored fits does not need
 
         self._check_code(fit)
         epochs = open_epochs(self.cache, fit.data).epochs
@@ -173,7 +164,7 @@ class FitStore:
         hooks, began = Hooks(on_epoch, self.path(fit.key, "checkpoint"), self.cache, self.fast), time.perf_counter()
         try:
             with blaming_the_model():
-                with reproducibly(fit.model), running(fit.model.codes):
+                with reproducibly(fit.model):
                     options: dict[str, Any] = {"start": start, "freeze": fit.freeze, "hooks": hooks}
                     model = train(fit.model, epochs, fit.train, fit.val, fit.seed, **options)
                     scores = model.score_rows(epochs, fit.val)

@@ -15,7 +15,7 @@ from p300lit.models import is_our_network, is_users
 from p300lit.models.estimator import Estimator
 from p300lit.models.kinds import schema_of, sizes_in
 from p300lit.models.spec import ModelSpec
-from p300lit.training.sampling import chunk_size
+from p300lit.training.examples.sampling import chunk_size
 
 _COPIES_OF_WEIGHTS = 6  # themselves, their gradients, two moments, the best ones and a checkpoint's
 _RESULTS_KEPT = 6  # of the largest layer in training: its steps, and their gradients

@@ -16,6 +16,10 @@ class Stopped(Exception):
     """The observer of a fit ended it early."""
 
 
+class ObserverFailed(Exception):
+    """Carries an error of a fit's observer, which is no fault of the model."""
+
+
 def is_fast_by_default() -> bool:
     return os.environ.get("P300LIT_FAST", "").strip().lower() not in ("0", "false", "no", "off")
 
@@ -30,7 +34,10 @@ class Hooks:
     fast: bool = field(default_factory=is_fast_by_default)  # whether the accelerator may stand in
 
     def stops(self, curve: Curve) -> bool:
-        return bool(self.on_epoch and self.on_epoch(curve))
+        try:
+            return bool(self.on_epoch and self.on_epoch(curve))
+        except Exception as error:
+            raise ObserverFailed(error) from error
 
     def for_member(self, name: str) -> Self:
         checkpoint = self.checkpoint and self.checkpoint.with_suffix(f".{name}.npz")

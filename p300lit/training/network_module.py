@@ -20,12 +20,12 @@ from p300lit.models.kinds import arguments_of, is_network, schema_of, trains_its
 from p300lit.models.network import Network
 from p300lit.models.spec import ModelSpec
 from p300lit.settings import as_list
-from p300lit.training.both_packages import LightningModule
-from p300lit.training.choosing import epochs_at
-from p300lit.training.ckpt_files import Input
 from p300lit.training.datamodule import EpochsDataModule
+from p300lit.training.examples.arguments import epochs_at
+from p300lit.training.examples.scaler import Scaler
 from p300lit.training.footprint import require_room_to_fit
-from p300lit.training.scaler import Scaler
+from p300lit.training.lightning.both_packages import LightningModule
+from p300lit.training.lightning.ckpt_files import Input
 from p300lit.training.train import inherit_weights
 
 log = logging.getLogger(__name__)

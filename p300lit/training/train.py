@@ -9,6 +9,7 @@ from p300lit.data.epoching.epochs import Epochs
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError
 from p300lit.files import seed_from
+from p300lit.label_free.rows import learn_prior
 from p300lit.models import LABEL_FREE, NO_DECODER
 from p300lit.models.kinds import is_ensemble
 from p300lit.models.network import Network
@@ -18,13 +19,12 @@ from p300lit.training.accelerated import AcceleratedFit, Unavailable, working_st
 from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.ensemble import train_ensemble
 from p300lit.training.epoch_rules import seed_torch
+from p300lit.training.examples.sampling import averaged, has_repetitions
+from p300lit.training.examples.scaler import Scaler
 from p300lit.training.failures import Diverged
 from p300lit.training.footprint import require_room_to_fit
 from p300lit.training.hooks import Hooks, warn_of_giving_way
-from p300lit.training.label_free import learn_prior
-from p300lit.training.lightning_fit import fit_with_lightning
-from p300lit.training.sampling import averaged, has_repetitions
-from p300lit.training.scaler import Scaler
+from p300lit.training.lightning.fit import fit_with_lightning
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained
 from p300lit.training.trainers import ACCELERATOR, ESTIMATOR, LIGHTNING, joined_trainers, trainer_of
@@ -45,7 +45,9 @@ def train(
     hooks = hooks or Hooks()
     if spec.kind in LABEL_FREE:
         with reproducibly(spec):
-            return replace(learn_prior(spec, epochs, rows, start), trained_by=ESTIMATOR)
+            speller = learn_prior(spec, epochs, rows, start and start.core)
+        unscaled = Scaler(Steps(), len(epochs.geometry.channels))  # it scales the flashes itself, as they come
+        return Trained(spec, epochs.geometry, unscaled, speller, trained_by=ESTIMATOR)
     if start and not len(rows):
         return replace(start, curve=[])
     with reproducibly(spec):

@@ -12,17 +12,18 @@ from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError, listing
 from p300lit.files import Arrays, nest, unnest
+from p300lit.migrations.code_names import former_names
 from p300lit.models import is_users, model_class
-from p300lit.models.custom.code import code_of, file_code
-from p300lit.models.custom.given import as_kind
+from p300lit.models.custom.code import code_of
 from p300lit.models.custom.names import is_local, named
+from p300lit.models.custom.object_kinds import as_kind
 from p300lit.models.estimator import Estimator, take_learnt
 from p300lit.models.kinds import is_network
 from p300lit.models.spec import ModelSpec
 from p300lit.training.autologging import without_autologging
+from p300lit.training.examples.sampling import averaged, chunks, has_repetitions
+from p300lit.training.examples.scaler import Scaler
 from p300lit.training.hooks import Curve
-from p300lit.training.sampling import averaged, chunks, has_repetitions
-from p300lit.training.scaler import Scaler
 from p300lit.training.threads import reproducibly
 
 if TYPE_CHECKING:
@@ -41,18 +42,11 @@ class TrainedEnsemble:
 
 
 @dataclass
-class Unbuilt:
-    """A network's stored weights, in a process that only passes them on."""
-
-    arrays: Arrays
-
-
-@dataclass
 class Trained:
     spec: ModelSpec
     geometry: Geometry
     scaler: Scaler
-    core: "Network | Estimator | TrainedEnsemble | Unbuilt"
+    core: "Network | Estimator | TrainedEnsemble"
     curve: Curve = field(default_factory=list)
     trained_by: str = ""  # lightning, accelerator or estimator, for a model that was just trained
     gave_way: str = ""  # why the accelerator did not work, if it was to be used
@@ -89,7 +83,6 @@ class Trained:
         if isinstance(self.core, TrainedEnsemble):
             x = self.scaler(np.asarray(X, np.float32), sets)
             return self.core.coef @ [member.score(x, subjects) for member in self.core.members] + self.core.intercept
-        assert not isinstance(self.core, Unbuilt)
         import torch
 
         with torch.no_grad():
@@ -115,7 +108,6 @@ class Trained:
             return sum(array.size for array in _learnt(self.core).values())
         if isinstance(self.core, TrainedEnsemble):
             return sum(member.n_parameters for member in self.core.members)
-        assert not isinstance(self.core, Unbuilt)
         return sum(weight.numel() for weight in self.core.parameters())
 
     def dump(self) -> tuple[dict[str, Any], Arrays]:
@@ -127,8 +119,6 @@ class Trained:
             header["lacks_scaling"] = True
         if isinstance(self.core, Estimator):
             core = _learnt(self.core) | (_dump_foreign(self.core) if is_users(self.spec.kind) else {})
-        elif isinstance(self.core, Unbuilt):
-            core = self.core.arrays
         elif not isinstance(self.core, TrainedEnsemble):
             core = {name: tensor.detach().cpu().numpy() for name, tensor in self.core.state_dict().items()}
         else:
@@ -140,7 +130,7 @@ class Trained:
         return header, nest("scaler", {name: getattr(self.scaler, name) for name in Scaler.ARRAYS}) | nest("core", core)
 
     @classmethod
-    def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, build: bool = True) -> Self:
+    def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
         spec, stored = ModelSpec.from_plain(header["model"]), unnest("core", arrays)
         geometry = Geometry(**header["geometry"] | {"channels": tuple(header["geometry"]["channels"])})
         scaler = Scaler(spec.steps, len(geometry.channels), header["subjects"])
@@ -148,10 +138,8 @@ class Trained:
         for name in Scaler.ARRAYS:
             setattr(scaler, name, arrays[f"scaler/{name}"])
         if "members" in header:
-            members = [cls.restore(own, unnest(str(i), stored), build=build) for i, own in enumerate(header["members"])]
+            members = [cls.restore(own, unnest(str(i), stored)) for i, own in enumerate(header["members"])]
             return cls(spec, geometry, scaler, TrainedEnsemble(members, stored["coef"], float(stored["intercept"])))
-        if not build and is_network(spec.kind):
-            return cls(spec, geometry, scaler, Unbuilt(stored))
         model_class(spec.kind)  # loads torch if the model needs it, so that the caller's random state is kept
         with reproducibly(spec):
             core = spec.build(geometry)
@@ -170,12 +158,13 @@ class Trained:
 
 def changed_kinds(spec: ModelSpec) -> list[str]:
     """The users' classes in a trained model whose code is no longer what it was trained with."""
-    return [kind for kind, code in spec.codes.items() if code and code not in (code_of(kind), file_code(kind))]
+    named_codes = {kind: code for kind, code in spec.codes.items() if code}
+    return [kind for kind, code in named_codes.items() if code != code_of(kind) and code not in former_names(kind)]
 
 
-def restore(header: Mapping[str, Any], arrays: Arrays, *, build: bool = True) -> Trained:
+def restore(header: Mapping[str, Any], arrays: Arrays) -> Trained:
     try:
-        return Trained.restore(header, arrays, build=build)
+        return Trained.restore(header, arrays)
     except Exception as error:
         if not (changed := changed_kinds(ModelSpec.from_plain(header["model"]))):
             raise

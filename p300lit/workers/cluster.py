@@ -3,7 +3,8 @@
 import logging
 import time
 import uuid
-from contextlib import closing, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,10 @@ from p300lit import __version__
 from p300lit.errors import RetryableError, UserError, redact, require
 from p300lit.files import read_json, write_json
 from p300lit.models.devices import local_devices
-from p300lit.training.fits import FitFailed, FitStore
+from p300lit.training.failures import FitFailed
 from p300lit.training.hooks import Curve
-from p300lit.training.process import OnEpoch, WorkerDied
-from p300lit.workers.pool import Pool, Worker
+from p300lit.workers.pool import Pool
+from p300lit.workers.worker import OnEpoch, Worker, WorkerDied
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def _probe(token: str) -> str:
     return __version__
 
 
-def _work(store: FitStore, method: str, arguments: tuple, channel: Path | None) -> Any:
+def _work(task: Callable[..., Any], channel: Path | None) -> Any:
     """Runs on a worker. The curve and the order to stop travel through the workspace."""
 
     def on_epoch(curve: Curve) -> bool:
@@ -39,7 +40,7 @@ def _work(store: FitStore, method: str, arguments: tuple, channel: Path | None) 
         return channel.with_suffix(".stop").exists()
 
     try:
-        return getattr(store, method)(*arguments, *([on_epoch] if channel else []))
+        return task(on_epoch) if channel else task()
     except FitFailed as error:
         failure = FitFailed(str(error), error.passing)
     raise failure  # without its cause, which Dask would send along, and which may not survive pickling
@@ -62,28 +63,18 @@ def _connect(address: str) -> Any:
     return client
 
 
-def cluster_devices(address: str) -> list[str]:
-    """The devices that all present workers have. A worker that cannot say is dealt with by the pool's check."""
-    with closing(_connect(address)) as client:
-        answers = [own for own in client.run(local_devices, on_error="return").values() if isinstance(own, list)]
-    return sorted(set.intersection(*map(set, answers))) if answers else ["cpu"]
-
-
 class DaskWorker(Worker):
     """Keeps one task on the cluster. Dask itself moves a task whose worker dies, up to three times."""
 
-    def __init__(self, store: FitStore, client: Any) -> None:
-        super().__init__(store)
-        self.client = client
+    def __init__(self, client: Any, cache: Path) -> None:
+        self.client, self.cache = client, cache
 
-    def _call(self, method: str, arguments: tuple, on_epoch: OnEpoch) -> Any:
+    def call(self, task: Callable[..., Any], on_epoch: OnEpoch = None) -> Any:
         from distributed import KilledWorker
         from distributed.client import FutureCancelledError
 
-        channel = self.store.cache / f"{uuid.uuid4().hex}.curve"
-        future = self.client.submit(
-            partial(_work, self.store, method, arguments, on_epoch and channel), key=channel.name
-        )
+        channel = self.cache / f"{uuid.uuid4().hex}.curve"
+        future = self.client.submit(partial(_work, task, channel if on_epoch else None), key=channel.name)
         try:
             while not future.done():
                 with suppress(TimeoutError):
@@ -106,16 +97,17 @@ class DaskWorker(Worker):
 class DaskPool(Pool):
     """Grows with the cluster, up to `most` tasks at a time. Each worker is checked as it joins."""
 
-    def __init__(self, store: FitStore, address: str, most: int | None) -> None:
+    def __init__(self, address: str, cache: Path, most: int | None) -> None:
         self.client = _connect(address)
-        self.store, self.most, self.inline, self.workers = store, most, False, []
+        self.cache, self.most, self.inline, self.workers = cache, most, False, []
         self.checked: set[str] = set()
         self.next_look = 0.0
-        try:
-            self.available()
-        except BaseException:
-            self.close()
-            raise
+
+    def devices(self) -> list[str]:
+        """Those that all present workers have. A worker that cannot say is dealt with by the check."""
+        answers = self.client.run(local_devices, on_error="return").values()
+        known = [set(answer) for answer in answers if isinstance(answer, list)]
+        return sorted(set.intersection(*known)) if known else ["cpu"]
 
     def available(self) -> list[Worker]:
         if time.monotonic() >= self.next_look:
@@ -124,11 +116,11 @@ class DaskPool(Pool):
             if joined := present - self.checked:
                 self._check(sorted(joined))
             wanted = min(len(present), self.most or len(present))
-            self.workers += [DaskWorker(self.store, self.client) for _ in range(wanted - len(self.workers))]
+            self.workers += [DaskWorker(self.client, self.cache) for _ in range(wanted - len(self.workers))]
         return list(self.workers)
 
     def _check(self, addresses: list[str]) -> None:
-        token = self.store.cache / f"{uuid.uuid4().hex}.token"
+        token = self.cache / f"{uuid.uuid4().hex}.token"
         write_json(token, "")
         try:
             answers = self.client.run(_probe, str(token), workers=addresses, on_error="return")
@@ -139,7 +131,7 @@ class DaskPool(Pool):
                 continue
             if answer == "":
                 raise UserError(
-                    f"The Dask worker {address} cannot read and write {self.store.cache.parent}. All workers must "
+                    f"The Dask worker {address} cannot read and write {self.cache.parent}. All workers must "
                     "share the workspace, at the same path."
                 )
             if answer != __version__:

@@ -1,57 +1,33 @@
-"""Where fits are computed: in this process, or in child processes that share the mapped epochs."""
+"""The workers of this machine."""
 
-from typing import Any
+import os
 
-import numpy as np
+import psutil
 
-from p300lit.training.fits import Fit, FitStore, Outcome
-from p300lit.training.hooks import warn_of_giving_way
-from p300lit.training.process import OnEpoch, Process
+from p300lit import limits
+from p300lit.errors import UserError
+from p300lit.models.devices import gpu_count, settle_device
+from p300lit.workers.worker import ProcessWorker, Worker
 
-
-class Worker:
-    """Computes one fit at a time, in this process."""
-
-    def __init__(self, store: FitStore) -> None:
-        self.store, self.closed = store, False
-
-    def compute(self, fit: Fit, on_epoch: OnEpoch = None) -> Outcome:
-        outcome = self.store.outcome(fit.key) or self._call("compute", (fit,), on_epoch)
-        if outcome.gave_way:
-            warn_of_giving_way(outcome.gave_way)
-        return outcome
-
-    def scores(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
-        stored = self.store.stored_scores(fit, rows)
-        return self._call("scores", (fit, rows), None) if stored is None else stored
-
-    def _call(self, method: str, arguments: tuple, on_epoch: OnEpoch) -> Any:
-        return getattr(self.store, method)(*arguments, *([on_epoch] if on_epoch else []))
-
-    def close(self) -> None:
-        """Stop at once. Safe to call from another thread."""
-        self.closed = True
-
-
-class ProcessWorker(Worker):
-    def __init__(self, store: FitStore, number: int) -> None:
-        super().__init__(store)
-        self.process = Process(number)
-
-    def _call(self, method: str, arguments: tuple, on_epoch: OnEpoch) -> Any:
-        return self.process.call(self.store, method, arguments, on_epoch)
-
-    def close(self) -> None:
-        super().close()
-        self.process.close()
+_BYTES_EACH = 2 * 2**30
 
 
 class Pool:
-    """A fixed number of workers on this machine. A single one works in this process."""
+    """A fixed number of workers. A single one works in this process."""
 
-    def __init__(self, store: FitStore, count: int) -> None:
+    def __init__(self, count: int) -> None:
+        if not 1 <= count <= limits.WORKERS:
+            raise UserError(f"--workers must be at least 1, and at most {limits.WORKERS:,}.")
         self.inline = count == 1
-        self.workers: list[Worker] = [Worker(store)] if self.inline else [ProcessWorker(store, i) for i in range(count)]
+        self.workers = [Worker()]
+        if not self.inline:
+            n_gpus, visible = gpu_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+            self.workers = [ProcessWorker(gpu_for(number, n_gpus, visible)) for number in range(count)]
+
+    def start(self) -> None:
+        """So that they load their libraries while this process reads the data. Any others start when needed."""
+        for worker in self.workers[: cpu_workers()]:
+            worker.start()
 
     def available(self) -> list[Worker]:
         return list(self.workers)
@@ -59,3 +35,24 @@ class Pool:
     def close(self) -> None:
         for worker in self.workers:
             worker.close()
+
+
+def gpu_for(number: int, count: int, visible: str | None) -> str | None:
+    """Workers take the GPUs in turn."""
+    if not count:
+        return None
+    names = visible.split(",") if visible else [str(i) for i in range(count)]
+    return names[number % count]
+
+
+def cpu_workers() -> int:
+    """One for each core, as far as memory allows."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(cores, psutil.virtual_memory().available // _BYTES_EACH))
+
+
+def default_workers() -> int:
+    """With GPUs, at most two for each."""
+    if settle_device("auto") != "cuda":
+        return cpu_workers()
+    return min(cpu_workers(), 2 * max(gpu_count(), 1))

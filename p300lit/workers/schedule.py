@@ -1,14 +1,16 @@
-"""Keeping all workers busy with the jobs of several models."""
+"""Keeping all workers busy with the jobs of several scripts, such as those of a study's models."""
 
 import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from typing import Any
 
-from p300lit.workers.pool import Pool, Worker
+from p300lit.workers.pool import Pool
+from p300lit.workers.worker import Worker
 
 
 @dataclass
@@ -45,6 +47,13 @@ class _Strand:
         return None
 
 
+def _next_job(strands: Sequence[_Strand]) -> tuple[_Strand, Job] | None:
+    for strand in strands:
+        if job := strand.next_job():
+            return strand, job
+    return None
+
+
 def drive(scripts: Sequence[Script], pool: Pool) -> None:
     """Run the scripts to their end. Earlier ones go first; later ones fill idle workers."""
     strands = [_Strand(script) for script in scripts]
@@ -61,11 +70,14 @@ def drive(scripts: Sequence[Script], pool: Pool) -> None:
     try:
         while not all(strand.over for strand in strands):
             for worker in (worker for worker in pool.available() if worker not in busy):
-                strand, job = next(((s, job) for s in strands if (job := s.next_job())), (None, None))
-                if strand is None or job is None:
+                if (claimed := _next_job(strands)) is None:
                     break
-                busy[worker] = threading.Thread(target=attend, args=(strand, job, worker), daemon=True)
-                busy[worker].run() if pool.inline else busy[worker].start()
+                # The thread gets this one's context, which says on which device and under which names models train.
+                busy[worker] = threading.Thread(target=copy_context().run, args=(attend, *claimed, worker), daemon=True)
+                if pool.inline:
+                    busy[worker].run()
+                else:
+                    busy[worker].start()
             with suppress(queue.Empty):
                 strand, worker, error = finished.get(timeout=0.5 if busy else 0.01)
                 strand.running -= 1

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import p300lit
-from p300lit.data.readers import moabb
+from p300lit.data.readers.datasets import moabb
 from p300lit.data.settings import Data
 from p300lit.data.uniform.recording import read_uniform
 

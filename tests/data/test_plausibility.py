@@ -12,7 +12,7 @@ from p300lit.data.description import plausibility
 from p300lit.data.description.plausibility import separation
 from p300lit.data.description.summary import describe
 from p300lit.data.epoching.dataset import Dataset
-from p300lit.data.readers.simulate import simulate
+from p300lit.data.readers.datasets.simulate import simulate
 from p300lit.data.readers.sources import find_items
 from p300lit.data.settings import Data, Preprocess
 

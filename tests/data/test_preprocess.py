@@ -11,8 +11,8 @@ from p300lit.data.readers.sources import find_items
 from p300lit.data.settings import Data, Epoching, Steps
 from p300lit.data.uniform.channels import canonical, project
 from p300lit.models.blocks.frames import PREPROCESS, interpolation
-from p300lit.training.sampling import averaged, balanced
-from p300lit.training.scaler import Scaler
+from p300lit.training.examples.sampling import averaged, balanced
+from p300lit.training.examples.scaler import Scaler
 
 
 def test_epochs_equal_mnes_own():

@@ -16,9 +16,9 @@ from writers import CODES, FORMATS
 
 import p300lit
 from p300lit import UserError
-from p300lit.data.readers import competition, huawei
+from p300lit.data.readers.datasets import competition, huawei
+from p300lit.data.readers.datasets.simulate import CHANNELS, simulate
 from p300lit.data.readers.paths import ids_from_path
-from p300lit.data.readers.simulate import CHANNELS, simulate
 from p300lit.data.settings import Data
 
 
@@ -286,7 +286,7 @@ def test_moabb_labels_and_units_are_moabbs_own():
     from moabb.paradigms import P300
 
     from p300lit.data.opening import Dataset
-    from p300lit.data.readers import moabb
+    from p300lit.data.readers.datasets import moabb
     from p300lit.data.settings import Epoching
 
     dataset, settings = moabb._open("FakeDataset", 0), Data(source="moabb", dataset="FakeDataset", subjects=1)

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_stores_agree, optuna_trials, run
 
 import p300lit
-from p300lit.data.readers import competition, huawei
+from p300lit.data.readers.datasets import competition, huawei
 from p300lit.data.readers.sources import open_recordings
 from p300lit.data.uniform.channels import canonical
 from p300lit.data.uniform.recording import read_uniform

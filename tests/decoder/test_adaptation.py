@@ -5,7 +5,7 @@ import torch
 from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.settings import Steps
 from p300lit.decoder.adaptation import Adapter, Statistics, far_channels
-from p300lit.training.scaler import Scaler
+from p300lit.training.examples.scaler import Scaler
 
 MIXING = np.random.default_rng(0).normal(size=(8, 3))
 

@@ -1,7 +1,6 @@
 import io
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +12,17 @@ from helpers import NETWORKS, SMALL, halves, simulated, simulated_raws, spec
 
 import p300lit
 from p300lit import Decoder, UserError
-from p300lit.data.readers.simulate import SPELLER, simulate
+from p300lit.data.readers.datasets.simulate import SPELLER, simulate
 from p300lit.data.settings import Data, Epoching
-from p300lit.decoder import fitting
+from p300lit.decoder import cross_validation as fitting
+from p300lit.decoder.adaptive_model import known_statistics
 from p300lit.decoder.export import export_onnx
-from p300lit.decoder.following import known_statistics
 from p300lit.decoder.inputs import input_facts
 from p300lit.decoder.member import Member
 from p300lit.files import read_bundle, write_bundle
 from p300lit.models.spec import ModelSpec
 from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.metrics import auc
-from p300lit.training.process import Process
 from p300lit.training.train import train
 
 
@@ -158,21 +156,10 @@ assert "torch" not in sys.modules
 
 
 def test_a_decoder_is_the_same_for_any_number_of_workers(monkeypatch):
-    """This process is held back until another has taken a fold, from a pretrained network."""
     raws = simulated_raws(subjects=2, flashes=96)
-    taken, call, alone = threading.Event(), Process.call, fitting.train_alone
     how = {"model": "eegnet", "params": {"max_epochs": 2}, "pretrain": raws["s2"][0]}
     one = p300lit.train(raws["s1"][0], workers=1, **how)
-
-    def noted(self, owner, method, arguments):
-        result = call(self, owner, method, arguments)
-        if method == "scores":
-            taken.set()
-        return result
-
-    monkeypatch.setattr(Process, "call", noted)
-    monkeypatch.setattr(fitting, "train_alone", lambda *given: taken.wait(120) and alone(*given))
+    monkeypatch.setattr(fitting, "train_alone", None)  # so only other processes can train
     two = p300lit.train(raws["s1"][0], workers=2, **how)
-    assert taken.is_set()
     assert two.estimate == one.estimate
     pd.testing.assert_frame_equal(two.predict(raws["s1"][1]), one.predict(raws["s1"][1]), check_exact=True)

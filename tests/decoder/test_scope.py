@@ -6,9 +6,9 @@ from helpers import mlflow_runs, run, simulated_raws
 from sklearn.metrics import roc_auc_score
 
 import p300lit
+from p300lit.analysis.selection import best_on_validation
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.decoder.file import read_decoder
-from p300lit.results.selection import best_on_validation
-from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 
 POOLED = {

@@ -11,10 +11,10 @@ from helpers import run, simulated_raws, to_raw
 
 import p300lit
 from p300lit import Decoder, UserError
-from p300lit.data.readers.simulate import simulate
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.data.readers.datasets.simulate import simulate
 from p300lit.data.settings import Data
 from p300lit.decoder import session
-from p300lit.results.stored_study import StoredStudy
 from p300lit.scoring.metrics import auc
 from p300lit.tracking.workspace import Workspace
 

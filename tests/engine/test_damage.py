@@ -10,7 +10,7 @@ import yaml
 from helpers import LINEAR_SWEEP, assert_stores_agree, changed, finished_trials, mlflow_client, mlflow_runs, run, scores
 
 import p300lit
-from p300lit.results.stored_study import StoredStudy
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 from p300lit.training import train as training
 

@@ -4,10 +4,10 @@ from helpers import NETWORK, TRANSFER, changed, mlflow_client, mlflow_runs, run,
 from sklearn.metrics import roc_auc_score
 
 import p300lit
+from p300lit.analysis.notes import study_notes
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.uniform.channels import positions
 from p300lit.data.uniform.interpolation import coverage, to_electrodes
-from p300lit.results.notes import study_notes
-from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 
 

@@ -3,7 +3,6 @@
 import importlib
 import json
 import os
-import py_compile
 import runpy
 import subprocess
 import sys
@@ -20,7 +19,7 @@ import p300lit
 from p300lit.engine import runner
 from p300lit.errors import RetryableError, UserError
 from p300lit.files import file_digest
-from p300lit.models.custom import code
+from p300lit.migrations.code_names import former_names
 from p300lit.models.custom.code import code_of
 from p300lit.models.kinds import schema_of
 from p300lit.workers.schedule import drive
@@ -90,7 +89,7 @@ class Base(nn.Module):
 
 class Net(Base):
     '''A docstring.'''
-    rate, steps, built, shapes, sizes = 21, 0, 0, {}, [22]
+    rate, sizes = 21, [22]
 
     class Inner:
         def value(self):
@@ -101,7 +100,6 @@ class Net(Base):
         self.rate = self.rate + 1
         self.sizes = list(self.sizes)
         self.sizes[0] += 1
-        type(self).built += 1
 
     @property
     def size(self):
@@ -118,9 +116,8 @@ class Net(Base):
         import late
         with lock:
             calls += 1
-        Net.steps += 1
         STATE["n"] += 1
-        CACHE[x + 1] = self.shapes[x] = window(x)
+        CACHE[x + 1] = window(x)
         SEEN.append(next(ticks) + RNG.random())
         log.debug("step %s", calls)
         if x in {"a", "b", "c"}:
@@ -134,7 +131,7 @@ FILES = {"mine": RICH, "aids": HELPERS, "late": "SHIFT = 29\nOTHER = 8\n"}
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.chdir(tmp_path)
     yield tmp_path
     forget()
@@ -172,14 +169,6 @@ def fits(workspace):
 
 def revisions(workspace):
     return len(json.loads((workspace / "studies/s/study.json").read_text())["history"]["m"])
-
-
-def edit(path, text):
-    """An edit that keeps the file's size and time, which Python's .pyc files do not notice."""
-    before = path.stat()
-    py_compile.compile(path)
-    path.write_text(text)
-    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
 @pytest.fixture
@@ -252,22 +241,33 @@ def test_a_class_redefined_in_a_notebook(workspace, monkeypatch):
     assert "beta" in schema_of("__main__:Mine").model_fields
 
 
-def test_state_that_a_model_changes_in_roundabout_ways_keeps_its_name(mine, workspace):
+def test_state_that_a_model_changes_in_roundabout_ways_does_not_stop_its_study(mine, workspace):
     noting = "        notes = NOTES\n        notes.append(len(X))\n        return SIGN"
     mine.write_text(MINE.replace("        return SIGN", noting) + "NOTES = []\n")
     run(study(), workspace)
+    assert sys.modules["mine"].NOTES
+    forget()
     run(study(), workspace, {"sweep.trials": 2})
-    assert sys.modules["mine"].NOTES and revisions(workspace) == 1
+    assert revisions(workspace) == 1
+
+
+def test_an_edit_that_is_not_loaded_does_not_name_the_loaded_code(mine):
+    sys.path.append(str(mine.parent))
+    importlib.import_module("mine")
+    mine.write_text(MINE.replace("SIGN * ", "-SIGN * "))
+    stale = code_of("mine:Mine")
+    importlib.reload(sys.modules["mine"])
+    assert code_of("mine:Mine") != stale
 
 
 def test_an_edit_counts_once_it_is_loaded(mine, workspace, caplog):
     assert auc(run(study(), workspace)) > 0.7
-    edit(mine, FLIPPED)
+    mine.write_text(FLIPPED + "\n")
     assert auc(run(study(), workspace, {"sweep.trials": 2}, workers=2)) > 0.7
     assert "uses the code from before the edit" in caplog.text and revisions(workspace) == 1
     importlib.reload(sys.modules["mine"])
     assert auc(run(study(), workspace)) < 0.3
-    edit(mine, MINE)
+    mine.write_text(MINE)
     forget()
     before = fits(workspace)
     assert auc(run(study(), workspace, {"sweep.trials": 2})) > 0.7 and fits(workspace) == before
@@ -327,8 +327,8 @@ def test_two_studies_each_have_their_own_module_and_members_count(folder, worksp
 def run_with_file_names(monkeypatch, workspace, given):
     """Store a study as the first release did."""
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "stored_name", lambda workspace, store, kind: code.file_code(kind))
-        patch.setattr("p300lit.training.fits.code_of", code.file_code)
+        patch.setattr(runner, "stored_name", lambda root, kind: former_names(kind)[0])
+        patch.setattr("p300lit.training.fits.has_code", lambda kind, code: True)
         return run(given, workspace)
 
 

@@ -14,9 +14,10 @@ from torch import nn
 
 import p300lit
 from p300lit.data.epoching.epochs import Geometry
-from p300lit.data.readers.competition import CHANNELS
+from p300lit.data.readers.datasets.competition import CHANNELS
 from p300lit.data.settings import Preprocess
 from p300lit.files import read_bundle, write_bundle
+from p300lit.label_free.rows import spell_rows
 from p300lit.models import LABEL_FREE, MODELS
 from p300lit.models.blocks import layers
 from p300lit.models.classical.shrinkage_lda import shrinkage_intensity, shrunken_lda
@@ -29,7 +30,6 @@ from p300lit.models.networks.frames_3d import CubeConv
 from p300lit.scoring.metrics import auc
 from p300lit.study.candidate import check_models
 from p300lit.study.schema import Study
-from p300lit.training.label_free import spell_rows
 from p300lit.training.train import train
 from p300lit.training.trained import Trained
 
@@ -69,12 +69,12 @@ def test_label_free_contract(kind, tmp_path):
     epochs = p300lit.read([], source="simulated", paradigm="speller", subjects=2, runs=1, amplitude=30)
     others, test = halves(epochs)
     model = train(spec(kind, repetitions=[3]), epochs, others, others[:0], 1)
-    spelled = spell_rows(model, epochs, test)
+    spelled = spell_rows(model.core, epochs, test)
     assert auc(epochs.y[test], spelled["scores"]) > 0.7
     assert (spelled["as_spelled"][0] >= 0).tolist() == [False, False, True, False, True]
     write_bundle(tmp_path / "m.npz", *model.dump())
     blind = replace(epochs, events=epochs.events.drop(columns="label"))
-    np.testing.assert_equal(spell_rows(Trained.restore(*read_bundle(tmp_path / "m.npz")), blind, test), spelled)
+    np.testing.assert_equal(spell_rows(Trained.restore(*read_bundle(tmp_path / "m.npz")).core, blind, test), spelled)
     assert defaults_of(kind).source
     for misuse in (lambda: p300lit.Classifier(kind).fit(epochs.X, epochs.y), lambda: spec("ensemble", members=[kind])):
         with pytest.raises(p300lit.UserError, match="--unlabelled"):

@@ -11,7 +11,7 @@ from helpers import NETWORK, SWEEP, changed, mlflow_client, mlflow_runs, need, r
 from playwright.sync_api import expect, sync_playwright
 
 import p300lit
-from p300lit.data.readers.simulate import SPELLER
+from p300lit.data.readers.datasets.simulate import SPELLER
 from p300lit.tracking import ui
 from p300lit.tracking.workspace import Workspace
 

@@ -10,13 +10,14 @@ from helpers import run
 from scipy import stats
 from sklearn import metrics
 
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.description.summary import class_averages
 from p300lit.data.opening import temporary_dataset
 from p300lit.data.settings import Preprocess
-from p300lit.report import erp_figures, score_figures
-from p300lit.report.reliance import reliance
-from p300lit.report.tables import Table, level_text, results_table, speller_table
-from p300lit.results.stored_study import StoredStudy
+from p300lit.report.figures import erp as erp_figures
+from p300lit.report.figures import scores as score_figures
+from p300lit.report.figures.reliance import reliance
+from p300lit.report.text.tables import Table, level_text, results_table, speller_table
 from p300lit.tracking.workspace import Workspace
 
 CHANNELS = ["Fz", "C3", "Cz", "C4", "Pz", "Oz"]

@@ -10,7 +10,7 @@ from helpers import run, simulated, simulated_raws, spec
 import p300lit
 from p300lit import UserError
 from p300lit.data.epoching.epochs import Geometry
-from p300lit.data.readers.simulate import SPELLER
+from p300lit.data.readers.datasets.simulate import SPELLER
 from p300lit.data.settings import Preprocess
 from p300lit.files import read_bundle, read_json, write_bundle
 from p300lit.study.candidate import Candidate

@@ -15,8 +15,8 @@ from helpers import (
 )
 
 import p300lit
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.models import MODELS
-from p300lit.results.stored_study import StoredStudy
 from p300lit.study.candidate import check_models
 from p300lit.study.loading import load_study
 from p300lit.study.schema import Sweep

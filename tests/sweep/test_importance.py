@@ -15,9 +15,9 @@ from scipy import stats
 from sklearn.base import BaseEstimator, ClassifierMixin
 
 import p300lit
-from p300lit.report import sweep_figures
-from p300lit.report.importance_text import conclusion
-from p300lit.results.stored_study import StoredStudy
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.report.figures import sweeps as sweep_figures
+from p300lit.report.text.importance import conclusion
 from p300lit.study.schema import Sweep
 from p300lit.sweep.adjusted_scores import adjusted_trials, trials_of
 from p300lit.sweep.importance import Searched

@@ -28,7 +28,7 @@ from helpers import (
 import p300lit
 from p300lit.sweep import callback
 from p300lit.training import train as training
-from p300lit.training.process import gpu_for
+from p300lit.workers.pool import gpu_for
 
 LDA = {"kind": "shrinkage-lda", "search": {"shrinkage": {"low": 0.001, "high": 1, "log": True}}}
 

@@ -13,8 +13,8 @@ from helpers import mlflow_runs, optuna_trials, run, simulated_raws
 
 import p300lit
 from p300lit import UserError
-from p300lit.report.contents import Contents
-from p300lit.results.stored_study import StoredStudy
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.report.sections.contents import Contents
 from p300lit.study.candidate import Candidate
 from p300lit.study.loading import load_study
 from p300lit.study.schema import Sweep

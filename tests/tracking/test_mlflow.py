@@ -16,8 +16,8 @@ from mlflow.pyfunc import scoring_server
 from sqlalchemy import make_url
 
 import p300lit
-from p300lit.report.overview import present_stored
-from p300lit.results.stored_study import StoredStudy
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.report.mlflow_overview import present_stored
 from p300lit.tracking import ui
 from p300lit.tracking.databases import sqlite_url
 from p300lit.tracking.workspace import Workspace

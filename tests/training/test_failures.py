@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from p300lit.data.opening import temporary_dataset
 from p300lit.data.settings import Epoching
 from p300lit.training import datamodule
 from p300lit.training.fits import Fit, FitFailed, FitStore
+from p300lit.workers.fit_worker import FitWorker
 
 
 class Troubled(Net):
@@ -112,25 +114,25 @@ def test_the_workspaces_own_errors_are_not_the_models(store, fit, monkeypatch, p
 
 def test_under_dask_no_error_spins_or_loses_its_meaning(store, fit, arrange):
     distributed = pytest.importorskip("distributed")
-    from p300lit.workers.cluster import DaskPool, cluster_devices
+    from p300lit.workers.cluster import DaskPool
 
     class Slow(FitStore):
         compute = raising(TimeoutError("the file server"))
 
     options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster:
-        assert "cpu" in cluster_devices(cluster.scheduler_address)
-        pool = DaskPool(store, cluster.scheduler_address, 1)
+        pool = DaskPool(cluster.scheduler_address, store.cache, 1)
+        assert "cpu" in pool.devices()
         watchdog = threading.Timer(60, pool.close)
         watchdog.start()
         try:
-            (worker,) = pool.available()
+            worker = FitWorker(*pool.available(), store)
             for trouble in (raising(TimeoutError()), lambda: raising(Odd("a", "b"))()):
                 arrange(trouble)
                 with pytest.raises(FitFailed) as caught:
                     worker.compute(fit)
                 assert caught.value.passing
-            worker.store = Slow(store.folder, store.cache)
+            worker = FitWorker(worker.worker, Slow(store.folder, store.cache))
             with pytest.raises(TimeoutError, match="the file server"):
                 worker.compute(fit)
         finally:
@@ -160,35 +162,12 @@ def test_sigterm_meets_the_handler_that_it_would_without_lightning(store, fit, a
 
 
 def test_a_worker_keeps_its_requests_off_the_standard_input():
-    """The module `os` stands in for the store, so that the child needs no heavy import."""
-    from p300lit.training import child
-
-    class Module:
-        def __reduce__(self):
-            return __import__, ("os",)
+    from p300lit.workers import child
 
     with subprocess.Popen(
         [sys.executable, "-P", child.__file__], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:
-        child.send(process.stdin, (Module(), "fstat", (0,), False))
+        child.send(process.stdin, (partial(os.fstat, 0), False))
         state, found, _ = pickle.loads(child.receive(process.stdout))
     assert (state, process.returncode) == ("done", 0)
     assert os.path.samestat(found, Path(os.devnull).stat())
-
-
-def test_a_spare_process_is_taken_with_the_parents_new_path_or_ended(tmp_path, monkeypatch):
-    from p300lit.training import launch
-    from p300lit.training.process import Process
-
-    monkeypatch.setattr(launch, "cpu_workers", lambda: 3)
-    with launch.spares(None):
-        left, taken = launch._spares
-        (tmp_path / "found_late.py").write_text("class Late:\n    def answer(self):\n        return 7\n")
-        monkeypatch.syspath_prepend(tmp_path)
-        process = Process(0)
-        try:
-            assert process.call(__import__("found_late").Late(), "answer", ()) == 7
-            assert process.process is taken
-        finally:
-            process.close()
-    assert left.poll() is not None and not launch._spares

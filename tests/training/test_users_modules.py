@@ -17,8 +17,8 @@ from helpers import NETWORK, SWEEP, changed, finished_trials, halves, mlflow_cli
 
 import p300lit
 from p300lit import UserError
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.models import devices
-from p300lit.results.stored_study import StoredStudy
 from p300lit.tracking.workspace import Workspace
 from p300lit.training import epoch_rules
 from p300lit.training.hooks import Hooks, Stopped

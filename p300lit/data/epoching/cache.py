@@ -20,8 +20,6 @@ from p300lit.data.settings import Epoching
 from p300lit.data.speller import Speller
 from p300lit.files import Arrays, DamagedFile, atomic, read_bundle, write_bundle
 
-_leftovers: set[Path] = set()  # temporary caches that are still to be removed
-
 
 def table_arrays(events: pd.DataFrame) -> Arrays:
     numeric = events.select_dtypes("number")
@@ -104,21 +102,18 @@ def _unmap() -> None:
 
 @contextmanager
 def temporary_cache() -> Iterator[Path]:
-    """If its files are still in use after the block, the folder goes with the next one, or when Python ends."""
+    """If its files are still in use after the block, the folder goes when Python ends."""
     folder = Path(tempfile.mkdtemp(prefix="p300lit-"))
     try:
         yield folder
     finally:
-        _leftovers.add(folder)
-        _remove_leftovers()
-
-
-@atexit.register
-def _remove_leftovers() -> None:
-    for folder in list(_leftovers):
-        shutil.rmtree(folder, ignore_errors=True)
+        _remove(folder)
         if folder.exists():
-            _unmap()
-            shutil.rmtree(folder, ignore_errors=True)
-        if not folder.exists():
-            _leftovers.discard(folder)
+            atexit.register(_remove, folder)
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    if folder.exists():
+        _unmap()
+        shutil.rmtree(folder, ignore_errors=True)

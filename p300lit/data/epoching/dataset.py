@@ -26,7 +26,7 @@ from p300lit.data.settings import Data, Epoching, Preprocess
 from p300lit.data.uniform import channels as electrodes
 from p300lit.data.uniform.interpolation import lacking, to_electrodes
 from p300lit.data.uniform.recording import UniformRecording
-from p300lit.data.uniform.remembering import Remembering
+from p300lit.data.uniform.recording_cache import Remembering
 from p300lit.errors import RetryableError, UserError, listing
 from p300lit.files import DamagedFile, digest, locked, read_bundle, write_bundle
 from p300lit.limits import require_memory, size_text
@@ -43,7 +43,7 @@ def _settings(data: Data) -> dict[str, Any]:
 
 
 def dataset_key(items: Sequence[Item], data: Data, *, anew: bool = False) -> str:
-    """The key that the first release gave these recordings, or with `anew` one that it never used."""
+    """The recordings' key. With `anew` it is another, under which no earlier version of the readers has cached them."""
     return digest(READING if anew else 1, _settings(data), [(item.name, item.content, item.ids) for item in items])
 
 

@@ -1,22 +1,10 @@
 """One module for each file format. The first reader that claims a file reads it."""
 
-from p300lit.data.readers import (
-    arrays,
-    bci2000,
-    bids,
-    bnci,
-    brainvision,
-    competition,
-    edf,
-    eeglab,
-    gtn,
-    huawei,
-    mne_files,
-    table,
-    vendors,
-    xdf,
-)
 from p300lit.data.readers.base import Reader
+from p300lit.data.readers.datasets import bnci, competition, gtn, huawei
+from p300lit.data.readers.formats import bci2000, bids, brainvision, edf, eeglab, mne_files, vendors, xdf
+from p300lit.data.readers.mat import arrays
+from p300lit.data.readers.tables import table
 
 READERS: dict[str, Reader] = {
     "gtn": gtn.READER,

@@ -8,9 +8,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from p300lit.data.readers.arrays import from_variables
-from p300lit.data.readers.mne_files import from_mne
-from p300lit.data.readers.offers import named_channels
+from p300lit.data.readers.continuous import named_channels
+from p300lit.data.readers.formats.mne_files import from_mne
+from p300lit.data.readers.mat.arrays import from_variables
 from p300lit.data.recording import Item, Recording
 from p300lit.data.settings import Data
 from p300lit.data.uniform.events import settle_events

@@ -8,7 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from p300lit.data.readers import READERS, Reader, memory, moabb, simulate
+from p300lit.data.readers import READERS, Reader, memory
+from p300lit.data.readers.datasets import moabb, simulate
 from p300lit.data.readers.events import pairs as event_pairs
 from p300lit.data.readers.events.files import is_event_file, read_event_file
 from p300lit.data.readers.events.times import add_events, column_of

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from p300lit.data.readers.cells import PER_SECOND, as_numbers, holds_no_numbers
+from p300lit.data.readers.tables.cells import PER_SECOND, as_numbers, holds_no_numbers
 
 SHORTEST_GAP = 0.04  # seconds; a shorter loss moves a response by less than it varies anyway
 _COMMON_RATES = (100, 120, 125, 128, 160, 200, 220, 240, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2048)

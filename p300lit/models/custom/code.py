@@ -1,20 +1,18 @@
 """The name of a user's model: a hash of its code as this process has loaded it."""
 
-import inspect
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
+from contextvars import ContextVar
+from functools import cache, lru_cache
+from typing import Any
 
 from p300lit.errors import RetryableError
-from p300lit.files import file_digest
 from p300lit.models import is_users
+from p300lit.models.custom.fingerprint import fingerprint
 from p300lit.models.custom.importing import edited_file
 from p300lit.models.custom.names import named
 
-_before_running: dict[str, str] = {}  # a hash that a model gave itself by running, and the one that it had
-_namers: list[Callable[[str], str]] = []
+_NAMER: ContextVar[Callable[[str], str] | None] = ContextVar("namer", default=None)
 
 
 class OtherCode(RetryableError):
@@ -29,68 +27,45 @@ class OtherCode(RetryableError):
         )
 
 
-def _fingerprint(cls: type) -> tuple[str, set[str]]:
-    from p300lit.models.custom.fingerprint import fingerprint  # it loads torch, which only users' models need here
-
-    return fingerprint(cls)
-
-
 def code_of(kind: str) -> str:
     """Empty for our own models."""
     if not is_users(kind):
         return ""
-    code, modules = _fingerprint(named(kind))
-    for module in modules:
-        edited_file(module)
-    return _before_running.get(code, code)
+    found = fingerprint(named(kind))
+    for module in found.modules:
+        edited_file(module)  # which notes how the file is now
+    _has_code(named(kind), found.digest)  # asked before the model runs
+    return found.digest
+
+
+def has_code(kind: str, code: str) -> bool:
+    return _has_code(named(kind), code)
+
+
+@lru_cache(maxsize=256)
+def _has_code(maker: Any, code: str) -> bool:
+    """The answer is kept, since a model may change its own variables as it runs. A reload makes another `maker`."""
+    return fingerprint(maker).digest == code
 
 
 def name_of(kind: str) -> str:
     """What stands for the code in keys and signatures."""
-    return (_namers[-1] if _namers and is_users(kind) else code_of)(kind)
+    if not is_users(kind):
+        return ""
+    namer = _NAMER.get() or code_of
+    return namer(kind)
 
 
 @contextmanager
 def naming(namer: Callable[[str], str]) -> Iterator[None]:
     """Ask `namer` once for each model, and hold to its answer, so that a running study never mixes two codes."""
-    _namers.append(once := cache(namer))
+    token = _NAMER.set(cache(namer))
     try:
         yield
     finally:
-        _namers.remove(once)
-
-
-@contextmanager
-def running(kinds: Iterable[str]) -> Iterator[None]:
-    """Whatever the models change in their own variables during the block, they keep their names."""
-    before = {kind: (code_of(kind), _imports(kind)) for kind in kinds if is_users(kind)}
-    try:
-        yield
-    finally:
-        for kind, (code, (cls, specs)) in before.items():
-            if named(kind) is not cls or any(_spec(name) is not spec for name, spec in specs.items()):
-                raise OtherCode.of(kind, "was replaced while it ran")
-            _before_running[_fingerprint(cls)[0]] = code
-
-
-def _imports(kind: str) -> tuple[type, dict[str, object]]:
-    """The objects that a reload replaces."""
-    cls = named(kind)
-    return cls, {name: _spec(name) for name in _fingerprint(cls)[1]}
-
-
-def _spec(module: str) -> object:
-    return getattr(sys.modules.get(module), "__spec__", None)
+        _NAMER.reset(token)
 
 
 def edited_files(kind: str) -> list[str]:
     """The model's files that have changed since they were loaded, as far as that is known."""
-    return sorted(filter(None, map(edited_file, _fingerprint(named(kind))[1])))
-
-
-def file_code(kind: str) -> str:
-    """The name that the first release gave a model: the hash of its class's file, and none in a notebook."""
-    try:
-        return file_digest(Path(inspect.getfile(named(kind))))
-    except (TypeError, OSError):
-        return ""
+    return sorted(filter(None, map(edited_file, fingerprint(named(kind)).modules)))

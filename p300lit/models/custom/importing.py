@@ -4,16 +4,17 @@ import importlib
 import sys
 import sysconfig
 from functools import cache
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import PathFinder
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
+from types import ModuleType
 
 from p300lit.files import file_digest, read_json
 
 _STANDARD = Path(sysconfig.get_path("stdlib"))
-_study_folders: list[str] = []  # those that were put on sys.path, the latest first
-_sources: dict[str, tuple[ModuleSpec | None, str]] = {}  # for each file, the import that read it, and its hash then
+
+
+class _StudyFolder(str):
+    """An entry of `sys.path` that a study has put there."""
 
 
 def library_of(module: str | None) -> str | None:
@@ -56,74 +57,34 @@ def _distribution(root: Path, top: str) -> Path | None:
     return None
 
 
-class _FromSource(SourceFileLoader):
-    """Python trusts a .pyc file after an edit that keeps the source's size and second. This loader reads none."""
-
-    def get_code(self, fullname: str) -> CodeType:
-        return self.source_to_code(self.get_data(self.path), self.path)
-
-
-class _Finder:
-    """Gives that loader to the user's modules that a model imports, and to the same ones when they are reloaded."""
-
-    def __init__(self) -> None:
-        self.importing = 0
-        self.known: set[str] = set()
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if not (self.importing or name in self.known):
-            return None
-        spec = PathFinder.find_spec(name, path, target)
-        if not (spec and spec.origin and type(spec.loader) is SourceFileLoader):
-            return None
-        if {"site-packages", "dist-packages"} & set(Path(spec.origin).parts) or name.startswith("p300lit."):
-            return None
-        if _library_at(spec.origin, name.partition(".")[0]):
-            return None
-        spec.loader = _FromSource(name, spec.origin)
-        return spec
-
-
-_finder = _Finder()
-
-
 def import_users(name: str) -> ModuleType:
-    if _finder not in sys.meta_path:
-        sys.meta_path.insert(sys.meta_path.index(PathFinder), _finder)
     if name not in sys.modules:
-        importlib.invalidate_caches()
-    _finder.importing += 1
-    try:
-        return importlib.import_module(name)
-    finally:
-        _finder.importing -= 1
+        importlib.invalidate_caches()  # its file may be newer than Python's list of the folder
+    return importlib.import_module(name)
 
 
 def edited_file(name: str) -> str | None:
     """The file of a user's module, if it has changed since this was first asked of the module as it is loaded."""
-    module = sys.modules.get(name)
-    file = getattr(module, "__file__", None)
-    if not (module and file and name != "__main__"):
+    spec = getattr(sys.modules.get(name), "__spec__", None)
+    if name == "__main__" or spec is None or not spec.has_location:
         return None
-    _finder.known.add(name)
-    now = file_digest(Path(file)) if Path(file).is_file() else ""
-    if file not in _sources or _sources[file][0] is not module.__spec__:
-        _sources[file] = module.__spec__, now
-    return None if _sources[file][1] == now else file
+    now = file_digest(Path(spec.origin)) if Path(spec.origin).is_file() else ""
+    then = vars(spec).setdefault("p300lit_digest", now)  # a reload makes a new spec
+    return None if then == now else spec.origin
 
 
 def look_beside(folder: Path) -> None:
     """Let a study's folder be imported from, ahead of other studies' folders and of what came from them."""
-    own = str(folder)
-    if own in sys.path and own not in _study_folders:
+    usual = [entry for entry in sys.path if not isinstance(entry, _StudyFolder)]
+    if str(folder) in usual:
         return
-    for other in (other for other in _study_folders if other != own):
+    others = [entry for entry in sys.path if isinstance(entry, _StudyFolder) and entry != str(folder)]
+    for other in others:
         names = [name for name, module in list(sys.modules.items()) if _came_from(module, name, other)]
-        if any(PathFinder.find_spec(name, [own]) for name in names if "." not in name):
+        if any(PathFinder.find_spec(name, [str(folder)]) for name in names if "." not in name):
             for name in names:
                 del sys.modules[name]
-    _study_folders[:] = [own, *(other for other in _study_folders if other != own and other in sys.path)]
-    sys.path[:] = [entry for entry in sys.path if entry not in _study_folders] + _study_folders
+    sys.path[:] = [*usual, _StudyFolder(folder), *others]
 
 
 def _came_from(module: ModuleType, name: str, folder: str) -> bool:

@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 from p300lit.errors import UserError
+from p300lit.models.custom.fingerprint import fingerprint
 from p300lit.models.custom.importing import import_users
 
 # Lambdas, and what was defined inside a function or was defined again since. Only this process knows them.
@@ -13,6 +14,12 @@ _LOCAL = "#"
 
 def is_local(name: str) -> bool:
     return _LOCAL in name
+
+
+def can_be_imported(name: str) -> bool:
+    """By another process. The name's module is loaded in this one."""
+    module = name.partition(":")[0]
+    return not is_local(name) and module != "__main__" and sys.modules[module].__spec__ is not None
 
 
 def importable_name(thing: Any) -> str | None:
@@ -33,9 +40,7 @@ def name_for(thing: Any) -> str:
     """A name that `named` knows, if only in this process."""
     if name := importable_name(thing):
         return name
-    from p300lit.models.custom.fingerprint import fingerprint
-
-    name = f"{thing.__module__}:{thing.__name__}{_LOCAL}{fingerprint(thing)[0][:8]}"
+    name = f"{thing.__module__}:{thing.__name__}{_LOCAL}{fingerprint(thing).digest[:8]}"
     _local[name] = thing
     return name
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from p300lit.models.blocks.front import Front
 from p300lit.models.blocks.layers import Activation, Dropout, Pooling
 from p300lit.models.network import Network
-from p300lit.models.networks.vareka_cnn import FRONT_SPACE, PREPROCESS, SOURCE, TRAINING
+from p300lit.models.networks.vareka_cnn import PREPROCESS, SOURCE, TRAINING
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
 
@@ -30,15 +30,7 @@ _PROMISING = {
 class CNNLSTM(Network):
     """The CNN's front end, an LSTM over its pooled steps, and an output that sees the whole sequence."""
 
-    defaults = ModelDefaults(
-        SOURCE,
-        PREPROCESS,
-        TRAINING,
-        space=_SPACE,
-        promising=_PROMISING,
-        arithmetic=1,
-        first_release={"space": FRONT_SPACE | {"lstm_units": [4, 6, 25]}},
-    )
+    defaults = ModelDefaults(SOURCE, PREPROCESS, TRAINING, space=_SPACE, promising=_PROMISING, arithmetic=1)
 
     def __init__(
         self,

@@ -10,7 +10,6 @@ from torch.nn import functional as F
 
 from p300lit.models.blocks.layers import Dropout
 from p300lit.models.network import Network
-from p300lit.models.networks.vareka_cnn import PREPROCESS
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
 
@@ -31,16 +30,6 @@ class UNet(Network):
         {"band": [1, 16], "sfreq": 40, "scale": "robust"},
         {"batch_size": 64, "max_epochs": 100, "patience": 10, "monitor": "auc", "balance": "weights"},
         space={"dropout": {"low": 0.0, "high": 0.6}, "filters": [8, 16, 32], "levels": [1, 2, 3], "kernel": [3, 7]},
-        first_release={
-            "preprocess": PREPROCESS,
-            "training": {"batch_size": 1200, "max_epochs": 500, "patience": 50, "filters": 4, "levels": 5},
-            "space": {
-                "dropout": {"low": 0.0, "high": 0.6},
-                "filters": [2, 4, 8],
-                "levels": [3, 4, 5],
-                "kernel": [3, 7],
-            },
-        },
     )
 
     def __init__(

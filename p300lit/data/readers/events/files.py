@@ -9,8 +9,8 @@ import mne
 import numpy as np
 import pandas as pd
 
-from p300lit.data.readers.cells import DELIMITERS, NUMBER, REMARK, split_row, split_unit
-from p300lit.data.readers.table_kinds import signal_columns
+from p300lit.data.readers.tables.cells import DELIMITERS, NUMBER, REMARK, split_row, split_unit
+from p300lit.data.readers.tables.detection import signal_columns
 from p300lit.data.uniform.events import USUAL_MARKER
 from p300lit.data.uniform.triggers import MISSING
 from p300lit.errors import UserError

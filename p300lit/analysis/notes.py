@@ -1,0 +1,78 @@
+"""What a reader of a study's results must be told beside them."""
+
+from statistics import fmean
+
+from p300lit.analysis.rows import group_by
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import SplitResult
+from p300lit.errors import listing
+from p300lit.migrations.readings import misreading
+from p300lit.protocols import POOLED
+
+
+def study_notes(stored: StoredStudy) -> list[str]:
+    data, published, notes = stored.facts["data"], stored.facts["study"].get("published"), []
+    if data["simulated"]:
+        notes.append("The data are simulated: these scores say nothing about accuracy on real EEG.")
+    if stored.facts["study"]["data"].get("shuffle_labels"):
+        notes.append("The labels were shuffled, so every score should be at chance.")
+    if published:
+        notes.append(f"Published figures: {published['source']}.")
+        if not any(abs(data["n_flashes"] / size - 1) < 0.03 for size in published.get("flashes", [])):
+            notes.append(
+                f"These data ({data['n_flashes']:,} flashes) are not the paper's full set, so its figures are "
+                "not directly comparable."
+            )
+    finished = [model for model in stored.facts["models"] if stored.result(model)]
+    if missing := [model for model in stored.facts["models"] if model not in finished]:
+        notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
+    misread = misreading(stored.workspace.root, stored.folder, stored.facts)
+    return [
+        *filter(None, [misread]),
+        *corrections(stored),
+        *notes,
+        *_pretraining_notes(stored, finished),
+        *_stopping_notes(stored, finished),
+        *stored.facts.get("cautions", []),
+    ]
+
+
+def corrections(stored: StoredStudy) -> list[str]:
+    """Warnings for stored results that a new run would correct."""
+    return stored.facts.get("corrections", [])
+
+
+def _stopping_notes(stored: StoredStudy, models: list[str]) -> list[str]:
+    if not (hasty := list(filter(stored.has_hasty_stopping, models))):
+        return []
+    return [
+        f"The dynamic stopping of {listing(hasty)} was set on validation rows alone, and can stop too soon. The stored "
+        "predictions cannot correct that; running the study again does."
+    ]
+
+
+def _pretraining_notes(stored: StoredStudy, models: list[str]) -> list[str]:
+    coverage = stored.facts.get("coverage", {})
+    notes = [f"For pretraining, {sentence}" for sentence in dict.fromkeys(coverage[m] for m in models if m in coverage)]
+    for model in models:
+        compared = group_by((split for split in stored.splits(model) if "pretraining_gain" in split), "subject")
+        useless = [
+            f"{'all subjects' if subject == POOLED else subject} ({_pretraining_gain(splits)})"
+            for subject, splits in compared.items()
+            if fmean(split["pretraining_gain"] for split in splits) <= 0
+        ]
+        if useless:
+            notes.append(
+                f"Pretraining did not raise the validation AUC of {model} above training from scratch for "
+                f"{listing(useless)}. Small validation sets can show that by chance."
+            )
+    return notes
+
+
+def _pretraining_gain(splits: list[SplitResult]) -> str:
+    """The splits of one subject share flashes, so their mean is taken to be no surer than each of them."""
+    gain = f"{fmean(split['pretraining_gain'] for split in splits):+.3f}"
+    if not all("pretraining_interval" in split for split in splits):
+        return gain
+    low, high = (fmean(split["pretraining_interval"][end] for split in splits) for end in (0, 1))
+    return f"{gain}, 95% interval {low:+.3f} to {high:+.3f}"

@@ -1,0 +1,68 @@
+"""The two ways to name a study's best model: by validation scores, and by test AUC. Needs no torch."""
+
+from collections.abc import Mapping, Sequence
+
+from p300lit.analysis.rows import summarise
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import ModelResult, ResultRow, Size, UnitResult
+from p300lit.errors import listing
+from p300lit.models import LABEL_FREE
+from p300lit.protocols import POOLED
+from p300lit.study.schema import Sweep
+
+Results = Mapping[str, ModelResult]  # by model
+
+
+def size_order(size: Size) -> float:
+    return float("inf") if isinstance(size, str) else size
+
+
+def finished(stored: StoredStudy) -> Results:
+    return {name: result for name in stored.facts["models"] if (result := stored.result(name))}
+
+
+def decoder_subjects(results: Results) -> list[str]:
+    return list(dict.fromkeys(unit["subject"] for result in results.values() for unit in result["units"]))
+
+
+def best_on_validation(stored: StoredStudy, results: Results, subject: str) -> tuple[str, UnitResult] | None:
+    """The model and its unit at the largest calibration size. None if there are no scores to choose by."""
+    sweep, options = Sweep(**stored.facts["study"]["sweep"]), []
+    for name, result in results.items():
+        if stored.definition(name).get("kind") in LABEL_FREE:  # it makes no decoder
+            continue
+        if own := [unit for unit in result["units"] if unit["subject"] == subject]:
+            unit = max(own, key=lambda unit: size_order(unit["calibration"]))
+            splits = [split for split in result["splits"] if split["unit"] == unit["label"]]
+            # The decoder is of the first fold, whose test flashes validate in the others.
+            row = summarise([split for split in splits if split["fold"] == splits[0]["fold"]])
+            options.append((row.get(f"val_{sweep.metric}"), name, unit))
+    if not options or (len(options) > 1 and any(score is None for score, *_ in options)):
+        return None
+    return (min if sweep.direction == "minimize" else max)(options, key=lambda option: option[0] or 0)[1:]
+
+
+def best_on_test(rows: Sequence[ResultRow]) -> str | None:
+    """The report's winner: the highest test AUC over all subjects, at the largest calibration size."""
+    scored = [row for row in rows if row["subject"] == POOLED and row["auc"] is not None]
+    return max(scored, key=lambda row: (size_order(row["calibration"]), row["auc"]))["model"] if scored else None
+
+
+def disagreement(stored: StoredStudy, subjects: Sequence[str] | None = None) -> str | None:
+    """A warning if validation chooses another model than the test sets do, for these subjects or for any."""
+    results, winner, others = finished(stored), best_on_test(stored.rows()), dict[str, list[str]]()
+    everyone = decoder_subjects(results)
+    for subject in subjects or everyone:
+        if winner and (chosen := best_on_validation(stored, results, subject)) and chosen[0] != winner:
+            others.setdefault(chosen[0], []).append(subject)
+    if not others:
+        return None
+    taken = "; ".join(
+        f"'{name}'" + (f" for {listing(own, 6)}" if len(everyone) > 1 else "") for name, own in others.items()
+    )
+    return (
+        f"Validation and test disagree: '{winner}' has the highest test AUC{' over all subjects' * (len(everyone) > 1)}"
+        f", but `train --study` goes by validation {stored.facts['study']['sweep'].get('metric', 'auc')} and takes "
+        f"{taken}. Early stopping and searches make validation scores optimistic, more for some models than for "
+        "others. --model takes any model, but the test score of one that is chosen by it is optimistic too."
+    )

@@ -1,0 +1,239 @@
+"""What the workspace remembers of a study, as JSON that is quick to read without the stores."""
+
+import logging
+import textwrap
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self, cast
+
+from p300lit.analysis.rows import model_rows, result_row
+from p300lit.analysis.types import (
+    EnteredFacts,
+    Metrics,
+    ModelResult,
+    Progress,
+    ResultRow,
+    ScoredSplit,
+    SplitResult,
+    StatusRow,
+    StoredData,
+    StudyFacts,
+    UnitResult,
+)
+from p300lit.errors import UserError, listing, suggest
+from p300lit.files import DamagedFile, read_bundle, read_either, read_json, safe_name, write_twice
+from p300lit.migrations.defaults import inherited_facts
+from p300lit.migrations.studies import FORMAT, upgraded_folder
+from p300lit.models import users_kinds_in
+from p300lit.protocols import POOLED
+from p300lit.tracking.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+class StoredStudy:
+    """`study.json` holds the study as last run and every revision of its models.
+
+    Each revision has its own progress, result and predictions, under its signature.
+    """
+
+    def __init__(self, workspace: Workspace, name: str) -> None:
+        self.workspace, self.name = workspace, name
+        self.folder = upgraded_folder(workspace.root, workspace.studies / safe_name(name))
+
+    @classmethod
+    def all(cls, workspace: Workspace) -> list[Self]:
+        """The workspace's studies, the one that ran last at the end."""
+        files = sorted(workspace.studies.glob("*/study.json*"), key=lambda path: path.stat().st_mtime)
+        latest_first = dict.fromkeys(path.with_name("study.json") for path in reversed(files))
+        return [cls(workspace, facts["name"]) for facts in map(read_either, reversed(latest_first)) if facts]
+
+    @classmethod
+    def find(cls, workspace: Workspace, word: str) -> Self:
+        """By its name, or by the file that defines it."""
+        if not cls(workspace, word).exists and Path(word).is_file():
+            from p300lit.study.yaml_file import read_document
+
+            value = read_document(Path(word)).value
+            word = str(value.get("name", Path(word).stem)) if isinstance(value, Mapping) else word
+        if (stored := cls(workspace, word)).exists:
+            for path in stored.unreadable():
+                log.warning(str(DamagedFile(path)))
+            return stored
+        if any(stored.folder.glob("*.result.json")):
+            raise DamagedFile(stored.folder / "study.json")
+        names = [stored.name for stored in cls.all(workspace)]
+        advice = suggest(word, names) if names else "Start it with `p300lit run`, or pass --workspace."
+        raise UserError(f"The workspace {workspace.root} has no study '{word}'. {advice}")
+
+    @cached_property
+    def facts(self) -> StudyFacts:
+        """Empty unless the study `exists`."""
+        return cast(StudyFacts, read_either(self.folder / "study.json") or {})
+
+    @property
+    def exists(self) -> bool:
+        return bool(self.facts)
+
+    def path(self, signature: str, part: str) -> Path:
+        return self.folder / f"{signature}.{part}"
+
+    def unreadable(self) -> list[Path]:
+        """The JSON files of the study and its current models that are damaged, or missing where they are due."""
+        due = [self.folder / "study.json"]
+        for model, signature in self.facts["models"].items():
+            progress, result = self.path(signature, "progress.json"), self.path(signature, "result.json")
+            if result.exists() or self.progress(model).get("state") == "finished":
+                due += [progress, result]
+            elif progress.exists():
+                due.append(progress)
+        return [path for path in due if read_json(path) is None]
+
+    def enter(self, facts: EnteredFacts, models: Mapping[str, tuple[str, dict[str, Any]]]) -> list[str]:
+        """Make these (signature, definition) the current models. Returns a note for each that has changed."""
+        with self.workspace.lock(f"study {self.name}"):
+            before = cast(StudyFacts, read_either(self.folder / "study.json") or {})
+            history = before.get("history", {})
+            notes: dict[str, list[str]] = {}
+            for name, (signature, definition) in models.items():
+                revisions = history.setdefault(name, [])
+                known = {revision["signature"]: revision["definition"] for revision in revisions}
+                if signature in known:
+                    continue
+                if known:
+                    last = known.get(before["models"].get(name, ""), revisions[-1]["definition"])
+                    notes.setdefault(_changes(last, definition, before["data"], facts["data"]), []).append(name)
+                revisions.append({"signature": signature, "definition": definition})
+            current = {name: signature for name, (signature, _) in models.items()}
+            whole = {**facts, **inherited_facts(before), "name": self.name, "models": current, "history": history}
+            self.facts = cast(StudyFacts, whole | {"format": FORMAT})
+            write_twice(self.folder / "study.json", self.facts)
+        return [
+            f"Changed since the last run: {changes}. The old results of {listing(names)} are kept, and not mixed in."
+            for changes, names in notes.items()
+        ]
+
+    def revision(self, model: str) -> int:
+        return [r["signature"] for r in self.facts["history"][model]].index(self.facts["models"][model]) + 1
+
+    def result(self, model: str) -> ModelResult | None:
+        return read_json(self.path(self.facts["models"][model], "result.json"))
+
+    def units(self, model: str) -> list[UnitResult]:
+        return result["units"] if (result := self.result(model)) else []
+
+    def splits(self, model: str) -> list[SplitResult]:
+        return result["splits"] if (result := self.result(model)) else []
+
+    def decoder_fits(self, model: str) -> list[str]:
+        """The keys of the fits whose weights the model's decoders are made of."""
+        decoders = [unit["decoder"] for unit in self.units(model)]
+        keys = [key for decoder in decoders for key in (decoder["weights"], *decoder.get("other_weights", []))]
+        return list(dict.fromkeys(keys))
+
+    def has_hasty_stopping(self, model: str) -> bool:
+        """Whether the result's dynamic stopping was set on validation rows alone, and not on held-out scores."""
+        return bool((result := self.result(model)) and result.get("hasty_stopping"))
+
+    def progress(self, model: str) -> Progress:
+        return cast(Progress, read_json(self.path(self.facts["models"][model], "progress.json")) or {})
+
+    def definition(self, model: str) -> dict[str, Any]:
+        return self.facts["history"][model][self.revision(model) - 1]["definition"]
+
+    def foreign_kinds(self, model: str) -> list[str]:
+        """The users' classes that opening the model would import."""
+        return users_kinds_in(self.definition(model))
+
+    def scored_splits(self, model: str) -> list[ScoredSplit]:
+        """The splits that have an AUC, each with its predictions."""
+        if not (result := self.result(model)):
+            return []
+        arrays = read_bundle(self.path(self.facts["models"][model], "predictions.npz"))[1]
+        arrays = {name: values[arrays["label"] >= 0] for name, values in arrays.items()}
+        starts = arrays["split"].searchsorted(range(len(result["splits"]) + 1))
+        return [
+            cast(
+                ScoredSplit,
+                {**split, **{k: own[starts[i] : starts[i + 1]] for k, own in arrays.items() if k != "split"}},
+            )
+            for i, split in enumerate(result["splits"])
+            if "auc" in split["test"]
+        ]
+
+    def rows(self) -> list[ResultRow]:
+        """The results of the models that have finished, with the published figures beside them."""
+        rows = []
+        for model in self.facts["models"]:
+            if result := self.result(model):
+                searches = {unit["label"]: unit.get("search", unit["label"]) for unit in result["units"]}
+                chosen = {searches[unit["label"]]: unit["params"] for unit in result["units"]}
+                for row in model_rows(model, result["splits"]):
+                    own = {searches[s["unit"]] for s in result["splits"] if _belongs(s, row)}
+                    if len(own) == 1 and (params := chosen[own.pop()]):
+                        row["params"] = params
+                    rows.append(result_row({**row, **self._published(row)}))
+        return rows
+
+    def _published(self, row: ResultRow) -> Metrics:
+        figures = (self.facts["study"].get("published") or {}).get("figures", {}).get(row["model"], {})
+        pooled = {name: value for name, value in figures.items() if not isinstance(value, dict)}
+        own = figures.get(row["subject"], pooled if row["subject"] == POOLED else {})
+        return {f"published_{name}": value for name, value in own.items()} if row["calibration"] == "all" else {}
+
+    def status(self) -> list[StatusRow]:
+        rows = []
+        for model in self.facts["models"]:
+            progress = self.progress(model)
+            state = progress.get("state", "waiting")
+            # Commands that share a study take turns to write its progress, so the last to write may have died.
+            if state == "running" and not (
+                self.workspace.is_alive(progress["owner"]) or self.workspace.in_use(self.name)
+            ):
+                state = "interrupted"
+            trials = Counter(trial["state"] for trial in progress.get("trials", []))
+            if state == "interrupted" and "running" in trials:
+                trials["killed"] += trials.pop("running")
+            row: StatusRow = {
+                "study": self.name,
+                "model": model,
+                "state": state,
+                "trials": dict(trials),
+                "done": progress.get("done"),
+                "total": progress.get("total"),
+                "subjects": progress.get("subjects"),
+                "reason": progress.get("reason"),
+            }
+            rows.append(row)
+        return rows
+
+
+def _belongs(split: SplitResult, row: ResultRow) -> bool:
+    return split["calibration"] == row["calibration"] and row["subject"] in (POOLED, split["subject"])
+
+
+def _brief(settings: Mapping[str, Any], key: str) -> str:
+    return textwrap.shorten(str(settings.get(key, "default")), 60, placeholder="…")
+
+
+def _changes(old: Mapping[str, Any], new: Mapping[str, Any], old_data: StoredData, new_data: StoredData) -> str:
+    old, new = (
+        {**own, **{f"data.{k}": v for k, v in data["settings"].items()}}
+        for own, data in ((old, old_data), (new, new_data))
+    )
+    described = (
+        f"{key.replace('events.', 'preprocess.')} ({_brief(old, key)} -> {_brief(new, key)})"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key)
+    )
+    changes = list({text.split()[0]: text for text in reversed(list(described))}.values())[::-1]
+    before, after = old_data["files"], new_data["files"]
+    for verb, names in (
+        ("added", after.keys() - before.keys()),
+        ("removed", before.keys() - after.keys()),
+        ("with other content", {name for name in before.keys() & after.keys() if before[name] != after[name]}),
+    ):
+        changes += [f"data files {verb} ({listing(sorted(names), 3)})"] if names else []
+    return listing(changes, 6) or "the data"

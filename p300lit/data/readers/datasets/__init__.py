@@ -1,0 +1,1 @@
+"""Public data sets with layouts of their own, and the simulator."""

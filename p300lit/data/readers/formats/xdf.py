@@ -1,0 +1,189 @@
+"""XDF, as LabRecorder writes it: streams with clocks of their own, which pyxdf brings to one."""
+
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from p300lit.data.readers import continuous as offers
+from p300lit.data.readers.base import Reader
+from p300lit.data.recording import Recording, code_name, no_events
+from p300lit.data.settings import Data
+from p300lit.data.uniform.labels import named
+from p300lit.data.uniform.triggers import line_events
+from p300lit.errors import UserError, listing, require, suggest
+
+_MARKERS = re.compile(r"marker|trig|event|stim", re.IGNORECASE)
+
+
+@dataclass
+class Stream:
+    name: str
+    kind: str
+    rate: float  # 0 where samples come at any time
+    channels: list[Any]
+    values: Any  # (samples, channels): an array of numbers, or lists of texts
+    stamps: np.ndarray
+
+    @property
+    def is_signal(self) -> bool:
+        return self.rate > 0 and isinstance(self.values, np.ndarray) and not _MARKERS.match(self.kind)
+
+    def stated(self, key: str) -> list[str]:
+        count = len(self.values[0])
+        return [_text(own, key) for own in self.channels] if len(self.channels) == count else [""] * count
+
+
+def _children(element: Any, *path: str) -> list[Any]:
+    found = element.get(path[0], []) if isinstance(element, dict) else []
+    return [leaf for child in found for leaf in _children(child, *path[1:])] if path[1:] else found
+
+
+def _text(element: Any, key: str) -> str:
+    return next((text.strip() for text in _children(element, key) if isinstance(text, str)), "")
+
+
+def _check_length(path: Path) -> None:
+    """Each chunk begins with its length. pyxdf would read a part of the file and only log it."""
+    with path.open("rb") as file:
+        if file.read(4) != b"XDF:":
+            raise UserError("it is no XDF file: it does not begin with 'XDF:'.")
+        while (width := file.read(1)) in (b"\x01", b"\x04", b"\x08"):
+            length = int.from_bytes(file.read(width[0]), "little")
+            if file.tell() + length > path.stat().st_size:
+                raise offers.truncated()
+            file.seek(length, 1)
+
+
+def _load(path: Path) -> list[Stream]:
+    pyxdf = require("pyxdf", "formats")
+    if path.suffix.lower() == ".xdf":
+        _check_length(path)
+    logging.getLogger("pyxdf").setLevel(logging.ERROR)
+    # pyxdf's own smoothing of the timestamps would spread a gap of up to 500 samples over the whole recording.
+    loaded = [own for own in pyxdf.load_xdf(path, dejitter_timestamps=False)[0] if len(own["time_stamps"])]
+    names = offers.numbered_apart([_text(own["info"], "name") for own in loaded])
+    return [
+        Stream(
+            name,
+            _text(own["info"], "type"),
+            float(_text(own["info"], "nominal_srate") or 0),
+            _children(own["info"], "desc", "channels", "channel"),
+            own["time_series"],
+            own["time_stamps"],
+        )
+        for name, own in zip(names, loaded, strict=True)
+    ]
+
+
+def _eeg_stream(streams: list[Stream], word: str | None) -> Stream:
+    if not (signals := [own for own in streams if own.is_signal]):
+        raise UserError(f"none of its streams ({listing(own.name for own in streams)}) is a signal with a steady rate.")
+    wanted = (word or "eeg").strip().lower()
+    by_name, by_kind = ([own for own in signals if getattr(own, key).lower() == wanted] for key in ("name", "kind"))
+    found = by_name or by_kind if word else by_kind or [own for own in signals if wanted in own.name.lower()] or signals
+    if not found:
+        raise UserError(f"it has no stream '{word}' with a signal. {suggest(word, [own.name for own in signals])}")
+    if len(found) > 1:
+        raise UserError(
+            f"the EEG could be in the streams {listing(own.name for own in found)}. "
+            "Name one with --signal (in a study: data.variables.signal)."
+        )
+    return found[0]
+
+
+def _breaks(stamps: np.ndarray, rate: float) -> list[int]:
+    """The samples after which the stamps stay late or early. Those that jitter, or come in bursts, catch up again."""
+    delay, width = pd.Series(stamps - np.arange(len(stamps)) / rate), max(round(rate), 2)
+    before, after = delay.rolling(width, 1).min(), delay[::-1].rolling(width, 1).min()[::-1]
+    step, jump = after.to_numpy()[1:] - before.to_numpy()[:-1], np.abs(np.diff(delay))
+    step = np.abs(step - np.median(step))
+    least, usual = max(1.5 / rate, 0.004, 8 * float(np.median(step))), 2 * np.percentile(jump, 95)
+    # At either end, too few stamps are seen to tell a gap from jitter.
+    ends = np.r_[: min(width, len(step)), -min(width, len(step)) : 0]
+    step[ends] = np.where(jump[ends] > 2 * usual, step[ends], 0)
+    found: set[int] = set()
+    for (near,) in ndimage.find_objects(ndimage.label(step > least)[0]):
+        large = jump[near] >= min(jump[near].max(), max(least, usual))
+        found.update((near.start + 1 + np.flatnonzero(large & (jump[near] > least / 2))).tolist())
+    return sorted(found)
+
+
+def _set_clock(recording: Recording, stream: Stream) -> np.ndarray:
+    """A straight line through the stamps of each stretch between gaps."""
+    breaks, clock, rates = _breaks(stream.stamps, stream.rate), stream.stamps.astype(float), {}
+    for first, last in pairwise([0, *breaks, len(clock)]):
+        if last - first > 1:
+            slope, start = np.polyfit(np.arange(last - first), clock[first:last] - clock[first], 1)
+            clock[first:last] = clock[first] + start + slope * np.arange(last - first)
+            rates[last - first] = 1 / slope if slope > 0 else stream.rate
+    if abs((rate := rates[max(rates)]) / stream.rate - 1) > 0.01:
+        recording.warnings.append(
+            f"the stream says {stream.rate:g} Hz, but its timestamps give {rate:.1f}, which is used"
+        )
+        recording.sfreq = round(float(rate), 1)
+    recording.gaps = {at: max(float(clock[at] - clock[at - 1]) - 1 / stream.rate, 0.0) for at in breaks}
+    recording.clock = clock
+    return clock
+
+
+def _marks(stream: Stream, clock: np.ndarray, sfreq: float) -> pd.DataFrame:
+    """A marker stream as a table, whose `sample` is NaN where there is no signal."""
+    labels = [label or f"{stream.name}.{i + 1}" for i, label in enumerate(stream.stated("label"))]
+    columns = offers.numbered_apart(["sample", *labels])[1:]
+    table, stamps = pd.DataFrame(stream.values, columns=columns), stream.stamps
+    if stream.rate > 0 and isinstance(stream.values, np.ndarray) and len(stamps) > len(clock) / sfreq * 20:
+        at = line_events(stream.values[:, 0])[0]["sample"].to_numpy()  # a line that is sampled, not a list
+        table, stamps = table.iloc[at], stamps[at]
+    table.insert(0, "sample", offers.samples_at(stamps, clock, sfreq))
+    return table[table[columns[0]].astype(str).str.strip() != ""].reset_index(drop=True)
+
+
+def _offer_markers(recording: Recording, tables: dict[str, pd.DataFrame], data: Data) -> None:
+    """The stream that is named, or else the one with the targets, or else the longest."""
+    recording.lists = {name: own.dropna(subset="sample").astype({"sample": int}) for name, own in tables.items()}
+    words = data.target or ["target", "deviant", "oddball"]
+    fitting = [name for name, own in tables.items() if named(set(map(code_name, own.iloc[:, 1])), words)]
+    asked = [name for name in tables if name.lower() == (data.variables.marker or "").strip().lower()]
+    chosen = max(asked or fitting or tables, key=lambda name: len(recording.lists[name]))
+    table = tables[chosen]
+    if asked or not data.variables.marker:
+        fields = table.drop(columns="sample")
+        offers.offer_marks(recording, table["sample"].to_numpy(), np.zeros(len(table)), fields.iloc[:, 0], fields)
+    if len(tables) > 1 and not data.variables.marker:
+        said = recording.notes if len(fitting) == 1 else recording.warnings
+        said.append(f"of the marker streams {listing(tables)}, '{chosen}' is used; --marker names another")
+    if len(fitting) == 1:
+        recording.triggers = None
+
+
+def read(path: Path, data: Data) -> Iterator[Recording]:
+    streams = _load(path)
+    eeg = _eeg_stream(streams, data.variables.signal)
+    if len(eeg.stamps) < 2:
+        raise UserError(f"the stream '{eeg.name}' holds a single sample.")
+    labels, signal = eeg.stated("label"), np.ascontiguousarray(eeg.values.T)
+    names = offers.numbered_apart([label or f"ch{i + 1}" for i, label in enumerate(labels)])
+    kinds = dict(zip(names, map(str.lower, eeg.stated("type")), strict=True))
+    triggers = [name for name, kind in kinds.items() if _MARKERS.match(kind)]
+    roles = {name: "other" for name, kind in kinds.items() if kind not in ("", "eeg") and "eeg" in kinds.values()}
+    roles |= dict.fromkeys(triggers, "other") | {name: "eog" for name, kind in kinds.items() if kind == "eog"}
+    recording = Recording(signal, eeg.rate, names, no_events(), roles=roles, triggers=triggers)
+    offers.offer_lines(recording, data)
+    offers.settle_units(recording, eeg.stated("unit"))
+    recording.channels = names if any(labels) else None
+    recording.notes += [f"the EEG is the stream '{eeg.name}'"] * (sum(own.is_signal for own in streams) > 1)
+    clock = _set_clock(recording, eeg)
+    if tables := {own.name: _marks(own, clock, eeg.rate) for own in streams if not own.is_signal}:
+        _offer_markers(recording, tables, data)
+    yield recording
+
+
+READER = Reader("XDF", lambda path: path.name.lower().endswith((".xdf", ".xdfz", ".xdf.gz")), read)

@@ -1,0 +1,1 @@
+"""`.mat` and `.npz` files, whose variables have no fixed layout."""

@@ -1,0 +1,56 @@
+"""Warnings about the results of a run, each given once for all the models that it concerns."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+from p300lit.analysis.rows import group_by
+from p300lit.analysis.types import SplitResult
+from p300lit.errors import listing
+from p300lit.protocols.splits import Split
+from p300lit.scoring.metrics import chance_spread
+
+log = logging.getLogger(__name__)
+_MOST_PURGED = 0.25  # of the flashes to learn from
+
+
+def warn_of_purging(splits: Sequence[Split]) -> None:
+    """Speaks of the split that loses most, if that is much."""
+
+    def offered(split: Split) -> int:
+        return len(split.train) + len(split.val) + split.n_purged
+
+    worst = max(splits, key=lambda split: split.n_purged / max(offered(split), 1))
+    if worst.n_purged <= _MOST_PURGED * offered(worst):
+        return
+    log.warning(
+        f"protocol.purge removes up to {worst.n_purged:,} of the {offered(worst):,} flashes to learn from, which "
+        f"leaves {len(worst.train):,} to train on. A protocol that holds out whole stretches of time loses fewer: "
+        "chronological, holdout, or group: run."
+    )
+
+
+def warn_of_results(results: Mapping[str, Sequence[SplitResult]], purge: float) -> None:
+    """`results` has the splits of the models that have just finished."""
+    poor: dict[str, dict[str, float]] = {}
+    for name, splits in results.items():
+        for subject, own in group_by((split for split in splits if "auc" in split["test"]), "subject").items():
+            auc, first = fmean(split["test"]["auc"] for split in own), own[0]
+            if auc < 0.5 - max(3 * chance_spread(first["n_target"], first["n_test"] - first["n_target"]), 0.05):
+                poor.setdefault(subject, {})[name] = auc
+    for subject, aucs in poor.items():
+        log.warning(
+            f"{listing(aucs)}, subject {subject}: AUC {_span(aucs, '.2f')} is well below chance. "
+            "Are some labels swapped?"
+        )
+    shares = {name: fmean(split["overlap"] for split in splits) for name, splits in results.items()}
+    if shares := {name: share for name, share in shares.items() if share > 0.01}:
+        advice = f"The gap of {purge:g} s is too short; protocol.purge: true" if purge else "protocol.purge: true"
+        log.warning(
+            f"{listing(shares)}: {_span(shares, '.0%')} of test epochs share samples with training or validation "
+            f"epochs, which can inflate scores. {advice} removes those."
+        )
+
+
+def _span(values: Mapping[str, float], form: str) -> str:
+    return " to ".join(dict.fromkeys(format(end(values.values()), form) for end in (min, max)))

@@ -1,0 +1,59 @@
+"""The defaults of the first release, which its stored models keep so that their studies resume."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from p300lit.data.settings import Preprocess
+from p300lit.models.kinds import defaults_of
+from p300lit.models.recipe import CURRENT, Edition
+
+_FIRST = Edition(
+    changed={
+        "cnn-lstm": {
+            "space": {
+                "dropout": {"low": 0.0, "high": 0.8},
+                "filters": [4, 6, 12],
+                "kernel": [3, 9, 30],
+                "pooling": ["avg", "max"],
+                "pool_size": [4, 8, 16],
+                "lstm_units": [4, 6, 25],
+            }
+        },
+        "unet": {
+            "preprocess": {"band": None, "window": [-0.2, 1.0], "baseline": [-0.2, 0.0], "sfreq": None},
+            "training": {"batch_size": 1200, "max_epochs": 500, "patience": 50, "filters": 4, "levels": 5},
+            "space": {
+                "dropout": {"low": 0.0, "high": 0.6},
+                "filters": [2, 4, 8],
+                "levels": [3, 4, 5],
+                "kernel": [3, 7],
+            },
+        },
+    },
+    has_added_params=False,
+    widens_default_space=False,
+    tries_defaults=False,
+    auto_pruner="eager",
+)
+
+
+def edition_of(facts: Mapping[str, Any], model: str) -> Edition:
+    """`facts` are those of the stored study, if there is one."""
+    return _FIRST if model in facts.get("first_release", []) else CURRENT
+
+
+def inherited_facts(facts: Mapping[str, Any]) -> dict[str, Any]:
+    """What a study that runs again takes over from its stored facts."""
+    return {"first_release": facts.get("first_release", [])}
+
+
+def stated_preprocessing(facts: Mapping[str, Any], model: str, definition: Mapping[str, Any]) -> list[str]:
+    """The keys of the study's `preprocess` that made a difference. The first release did not note which were stated."""
+    general = Preprocess().plain()
+    of_model = general | defaults_of(facts["study"]["models"][model]["kind"], edition_of(facts, model)).preprocess
+    keys = []
+    for key, value in facts["study"]["preprocess"].items():
+        was_used = definition.get(f"preprocess.{key}", of_model[key]) == value
+        if value != general[key] or (was_used and value != of_model[key]):
+            keys.append(key)
+    return keys

@@ -1,1 +1,0 @@
-"""Models that spell without a label of their user, from the speller's structure alone."""

@@ -1,0 +1,211 @@
+"""The report's methods paragraph and its references, written from what was done and not from what was asked for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Final
+
+from p300lit.analysis.rows import group_by
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.types import Size, SplitResult, StudyFacts
+from p300lit.data.epoching.epochs import DROP_REASONS
+from p300lit.errors import counted, listing
+from p300lit.models import LABEL_FREE
+from p300lit.report.methods.models import FinishedModel, joined
+from p300lit.report.methods.searches import searches_text
+from p300lit.report.sections.label_free import label_free_method
+from p300lit.report.sections.section import Section
+from p300lit.report.text.verdict import TESTS
+
+_COUNTED: Final = ("n_train", "n_val", "n_purged")
+_OPTUNA = "Akiba et al. 2019, Optuna: a next-generation hyperparameter optimization framework"
+_MNE = "Gramfort et al. 2013, MEG and EEG data analysis with MNE-Python"
+_NADEAU = "Nadeau and Bengio 2003, Inference for the generalization error"
+_DELONG = (
+    "DeLong et al. 1988, Comparing the areas under two or more correlated receiver operating characteristic curves"
+)
+_HOLM = "Holm 1979, A simple sequentially rejective multiple test procedure"
+
+
+def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section, Section]:
+    """Of the models that have results. `tests` are the statistical tests that were made."""
+    models = [FinishedModel(stored, name) for name in stored.facts["models"] if stored.result(name)]
+    if not models:
+        return Section("Methods"), Section("References")
+    facts, tests = stored.facts, [test for test in tests if test in TESTS]
+    sentences = [
+        *_data(facts),
+        *_preprocessing(models),
+        _dropped(facts, models),
+        _protocol(facts, models),
+        _overlap(facts, models),
+        _flash_counts(models),
+        f"The {'models were' if len(models) > 1 else 'model was'} {'; '.join(model.training() for model in models)}.",
+        searches_text(stored, models),
+        _spelling(stored, [model for model in models if model.definition.get("kind") not in LABEL_FREE]),
+        label_free_method(stored),
+        tests
+        and f"Test AUCs were compared by the {' or the '.join(map(TESTS.__getitem__, tests))}, with Holm's correction.",
+        f"The seed was {facts['study']['seed']}.",
+        f"Software: {listing(f'{name} {version}' for name, version in facts['versions'].items())}.",
+    ]
+    cited = [f"{source}." for source in _references(facts, models, tests)]
+    return Section("Methods", [joined(" ", sentences)]), Section("References", cited)
+
+
+def _data(facts: StudyFacts) -> list[Any]:
+    data, stated = facts["data"], facts["study"]["data"]
+    unlabelled = f", and {data['n_unlabelled']:,} without labels" if data["n_unlabelled"] else ""
+    return [
+        f"We analysed {'simulated ' * data['simulated']}EEG from {counted(len(data['subjects']), 'subject')} "
+        f"({counted(len(data['channels']), 'channel')} at {listing(f'{rate:g}' for rate in data['rates'])} Hz; "
+        f"{data['n_target']:,} target and {data['n_nontarget']:,} non-target flashes{unlabelled}).",
+        stated["sampling"] == "paper"
+        and "These are the flashes of each target and of one other digit, drawn at random.",
+        stated["shuffle_labels"] and "As a control, the labels were shuffled within each recording.",
+    ]
+
+
+def _preprocessing(models: Sequence[FinishedModel]) -> list[str]:
+    pipelines: dict[str, list[str]] = {}
+    for model in models:
+        pipelines.setdefault(model.preprocessing(), []).append(model.name)
+    return [
+        f"{f'For {listing(names, 20)}, the' if len(pipelines) > 1 else 'The'} signal was {steps}."
+        for steps, names in pipelines.items()
+    ]
+
+
+def _dropped(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
+    data, stated = facts["data"], facts["study"]["preprocess"]
+    reasons = listing(f"{n:,} {DROP_REASONS[why]}" for why, n in data["dropped"].items())
+    count = f"{counted(data['n_dropped'], 'epoch')} {'was' if data['n_dropped'] == 1 else 'were'} dropped ({reasons})."
+    sentence = count if reasons else "No epoch was dropped."
+    if not data["reject_uv"]:
+        return sentence
+    sentence += f" The amplitude threshold was {data['reject_uv']:g} µV"
+    if all(model.settings.get(key) == stated[key] for model in models for key in ("band", "window", "baseline")):
+        return f"{sentence}."
+    low, high = stated["band"] or (None, None)
+    band = f"{low or 0:g} to {high or data['rates'][-1] / 2:g} Hz"
+    return "{}, judged for all models at {} from {:g} to {:g} s.".format(sentence, band, *data["window"])
+
+
+def _named(selection: Mapping[str, list[str]] | None) -> str:
+    return listing(f"{key} {listing(names)}" for key, names in (selection or {}).items() if names)
+
+
+def _protocol(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
+    p, splits = facts["study"]["protocol"], [split for model in models for split in model.splits]
+    kind, folds = p["kind"], f"in {p['folds']} folds" if p["folds"] else "one at a time"
+    if kind == "holdout":
+        rest = "the rest" if p["train"] else "the part that the data set marks as such"
+        how = f"the test set was {_named(p['test']) or rest}"
+        how = f"models learnt from {_named(p['train'])}, and {how}" if p["train"] else how
+    elif kind == "monte-carlo":
+        how = f"a random {p['test']:.0%} of the data was the test set"
+    elif kind == "chronological":
+        how = f"the last {p['test']:.0%} in time was the test set"
+    else:
+        how = f"the data was cross-validated {folds}" if kind == "k-fold" else f"{kind[6:]}s were held out {folds}"
+    if not any(model.has_validation for model in models):
+        validation, anew = "there was no validation set", "seeds"
+    elif kind == "chronological":
+        validation, anew = _chronological_validation(p, models[0]), "seeds"
+    elif p["validation"] is None and (p["folds"] or 0) > 2 and kind == "k-fold":
+        validation, anew = "one more fold was the validation set", ""
+    else:
+        validation = f"about {p['validation'] or 0.2:.0%} of the data to learn from was the validation set"
+        validation += ", as a block in time" if models[0].validates_in_blocks else ""
+        anew = "validation sets and seeds"
+    again = (
+        "with new folds"
+        if kind == "k-fold"
+        else f"with the same test set{'s' * kind.startswith('cross')} and new {anew}"
+    )
+    sizes = [size for size in p["calibration"] if any(split["calibration"] == size for split in splits)]
+    refitted = [model.name for model in models if model.was_refitted]
+    clauses = [
+        ("For each subject, " if p["per_subject"] else "With all subjects pooled, ") + how,
+        validation,
+        p["repeats"] > 1 and f"this was done {p['repeats']} times, {again}",
+        facts["grouping"] != "epoch"
+        and kind in ("monte-carlo", "k-fold", "chronological")
+        and f"test sets held whole {facts['grouping']}s",
+        refitted and f"{listing(refitted, 20)} learnt from the validation set too before the test",
+        sizes != ["all"] and f"calibration used the first {listing(sizes)} flashes",
+    ]
+    return joined("; ", clauses) + "." + " All models met the same splits." * (len(models) > 1)
+
+
+def _chronological_validation(protocol: Mapping[str, Any], model: FinishedModel) -> str:
+    share = f"{protocol['validation'] or 0.2:.0%}"
+    which = "the last" if model.validates_in_blocks else "a held-out"
+    parts = [
+        "all" in protocol["calibration"] and f"the {share} before it",
+        any(size not in (0, "all") for size in protocol["calibration"])
+        and f"{which} {share} of the flashes of a calibration size",
+    ]
+    return f"{joined(', or ', parts)} was the validation set"
+
+
+def _flash_counts(models: Sequence[FinishedModel]) -> str:
+    """All models meet the same splits, so each size is counted once."""
+    by_size: dict[Size, list[SplitResult]] = {}
+    for model in models:
+        by_size |= group_by((split for split in model.splits if "counts" in split), "calibration")
+    parts = []
+    for size, splits in by_size.items():
+        if size == 0:
+            continue
+        train, val, purged = (_span([split["counts"][key] for split in splits]) for key in _COUNTED)
+        text = f"{train} training, {val} validation and {_span([split['n_test'] for split in splits])} test flashes"
+        text += f" ({purged} more were purged)" if purged != "0" else ""
+        parts.append(text if list(by_size) == ["all"] else f"{text} at calibration {size}")
+    return f"A split had {'; '.join(parts)}." if parts else ""
+
+
+def _span(counts: Sequence[int]) -> str:
+    least, most = min(counts), max(counts)
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
+
+
+def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
+    if not facts.get("timed", True):
+        return "The epochs' times were not recorded, so their overlap across splits is unknown."
+    purge, (start, stop) = facts["study"]["protocol"]["purge"], facts["data"]["window"]
+    gap = models[0].definition.get("protocol.purge", purge)
+    purged = f"Training epochs within {stop - start if gap is True else gap:g} s of a held-out one were removed. "
+    shares = {model.name: model.overlap for model in models}
+    if not any(shares.values()):
+        left = "No test epoch shared samples with a training or validation epoch."
+    else:
+        worst = max(shares, key=shares.__getitem__)
+        whose = f" of {worst}" if len({f"{share:.1%}" for share in shares.values()}) > 1 else ""
+        left = f"Of the test epochs{whose}, {shares[worst]:.1%} shared samples with a training or validation epoch."
+    return purged * bool(purge) + left
+
+
+def _spelling(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
+    if not any("text" in split["test"] for model in models for split in model.splits):
+        return ""
+    summed = "probability" if stored.facts["study"].get("spelling", {}).get("sum") == "probabilities" else "score"
+    stopped = [model.name for model in models if any("stop_accuracy" in split["test"] for split in model.splits)]
+    hasty = [name for name in stopped if stored.has_hasty_stopping(name)]
+    sentences = [
+        f"A character was the symbol whose flashes had the highest mean {summed}.",
+        len(stopped) > len(hasty) and "Dynamic stopping was set on held-out scores of the training data.",
+        hasty and f"For {listing(hasty, 20)}, dynamic stopping was set on the validation set alone.",
+    ]
+    return joined(" ", sentences)
+
+
+def _references(facts: StudyFacts, models: Sequence[FinishedModel], tests: Sequence[str]) -> list[str]:
+    used = {
+        _MNE: True,
+        _OPTUNA: any(model.searched for model in models),
+        _NADEAU: "corrected-t" in tests,
+        _DELONG: "DeLong" in tests or ("corrected-t" in tests and not models[0].splits[0]["fold"]),
+        _HOLM: bool(tests),
+    }
+    sources = {facts["sources"][model.name] for model in models}
+    sources = {source for source in sources if source != "p300lit" and "user's" not in source}
+    return sorted(sources | {tool for tool, wanted in used.items() if wanted})

@@ -1,0 +1,132 @@
+"""A study as MLflow presents it: saved views, descriptions with the verdict, what is missing, and the registry."""
+
+import logging
+import re
+
+from p300lit.analysis.comparison import Comparisons
+from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement, finished, size_order
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.errors import UserError, counted, listing, redact
+from p300lit.files import safe_name
+from p300lit.protocols import POOLED
+from p300lit.report.text import verdict as prose
+from p300lit.study.schema import Sweep
+from p300lit.tracking.descriptions import DESCRIPTION, describe_run, offer_to_experiment
+from p300lit.tracking.models import check_model_name, register
+from p300lit.tracking.runs import Experiment
+from p300lit.tracking.ui import own_experiment
+from p300lit.tracking.views import saved_views
+
+__all__ = ["check_model_name", "present", "present_stored", "register_winners"]
+
+log = logging.getLogger(__name__)
+_REBUILD = "`p300lit run` with --rebuild brings back all that was deleted."
+
+
+def present(stored: StoredStudy, experiment: Experiment) -> None:
+    """Bring the views and descriptions up to date, and say what the user has deleted."""
+    if experiment.title != stored.name and not experiment.deleted:
+        log.info(f"In MLflow, this study is the experiment '{experiment.title}'.")
+    whole, by_model = _descriptions(stored)
+    offer_to_experiment(experiment, _views(stored) | {DESCRIPTION: whole})
+    experiment.mark_superseded(stored.facts["models"].values())
+    for model, text in by_model.items():
+        if parent := experiment.known.get(stored.facts["models"][model]):
+            describe_run(experiment, parent, text)
+    _tell_of_deleted(stored, experiment)
+
+
+def present_stored(stored: StoredStudy, uri: str | None) -> None:
+    """For `ui`, which creates no experiment, and opens one that it may only read."""
+    if not own_experiment(stored.workspace, uri, stored.name):
+        log.warning(f"This MLflow store lacks the study '{stored.name}', or has it deleted. {_REBUILD}")
+        return
+    try:
+        present(stored, Experiment(stored.workspace, uri, stored.name))
+    except Exception as error:
+        log.warning(f"The views and descriptions were not brought up to date: {redact(error)}")
+
+
+def _views(stored: StoredStudy) -> dict[str, str]:
+    searches = {
+        model: names
+        for model in stored.facts["models"]
+        if (names := [key.removeprefix("search.") for key in stored.definition(model) if key.startswith("search.")])
+    }
+    results = finished(stored)
+    subjects = [subject for subject in decoder_subjects(results) if subject != POOLED]
+    return saved_views(
+        searches,
+        Sweep(**stored.facts["study"]["sweep"]).direction == "minimize",
+        subjects if len(subjects) > 1 else [],
+        has_sizes=len({unit["calibration"] for result in results.values() for unit in result["units"]}) > 1,
+        has_units=any(len(result["units"]) > 1 for result in results.values()),
+    )
+
+
+def _markdown(*paragraphs: str) -> str:
+    """Names stay text. An underscore within a word means nothing to Markdown."""
+    return re.sub(r"[\\`*<\[~]|\b_", r"\\\g<0>", "\n\n".join(filter(None, paragraphs)))[:4500]
+
+
+def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
+    """Of the study, and of each model that has a score. The verdict is the one that opens the report."""
+    rows, comparisons = stored.rows(), Comparisons(stored)
+    sizes = sorted({row["calibration"] for row in rows}, key=size_order)
+    waiting = [model for model in stored.facts["models"] if not stored.result(model)]
+    notes = [f"No results yet for {listing(waiting)}."] * bool(waiting)
+    notes += ["The data are simulated."] * bool(stored.facts["data"]["simulated"])
+    verdict, by_model = "", {}
+    if sizes and (sizes[-1], POOLED) in comparisons.samples and (intervals := comparisons.intervals(sizes[-1])):
+        final = {row["model"]: row for row in rows if (row["subject"], row["calibration"]) == (POOLED, sizes[-1])}
+        pairs = [
+            p for p in comparisons.pairs(subjects=False) if (p["subject"], p["calibration"]) == (POOLED, sizes[-1])
+        ]
+        lines = prose.answer(intervals, pairs, final[next(iter(intervals))], comparisons.alpha)
+        verdict = " ".join([f"At calibration {sizes[-1]}:"] * (len(sizes) > 1) + lines)
+        for model, interval in intervals.items():
+            own = prose.answer({model: interval}, [], final[model], comparisons.alpha)
+            if chosen := final[model].get("params"):
+                own.append(f"Its search chose {listing(f'{name} = {value}' for name, value in chosen.items())}.")
+            others = f"In the whole study: {verdict}" if len(intervals) > 1 else ""
+            by_model[model] = _markdown(" ".join(own), others, " ".join(notes))
+    return _markdown(verdict, " ".join(notes), stored.facts["study"].get("description") or ""), by_model
+
+
+def _tell_of_deleted(stored: StoredStudy, experiment: Experiment) -> None:
+    if experiment.deleted:
+        log.warning(
+            f"The MLflow experiment '{experiment.title}' is deleted, so nothing is recorded in it. The results are in "
+            f"the workspace. {_REBUILD}"
+        )
+        return
+    gone, parts = {run.id for run in experiment.known.values() if run.deleted}, []
+    others = set(gone)
+    for model, signature in stored.facts["models"].items():
+        parent, tested = experiment.known.get(signature), {unit["run"] for unit in stored.units(model)}
+        if parent and parent.deleted:
+            parts.append(f"the parent run of '{model}'")
+            others.discard(parent.id)
+        if lost := tested & gone:
+            parts.append(f"{counted(len(lost), 'run')} with a winning model of '{model}'")
+        others -= tested
+    level = logging.WARNING if parts else logging.INFO
+    if parts := parts + [counted(len(others), "other run" if parts else "run")] * bool(others):
+        log.log(level, f"Deleted in MLflow, and left so: {listing(parts)}. The results are not affected. {_REBUILD}")
+
+
+def register_winners(stored: StoredStudy, experiment: Experiment, name: str) -> None:
+    """The models that `p300lit.winner` gives: one version, or one with an alias for each subject."""
+    results, runs, chosen = finished(stored), {run.id: run for run in experiment.known.values()}, []
+    for subject in (subjects := decoder_subjects(results)):
+        if not (best := best_on_validation(stored, results, subject)):
+            raise UserError("--register: there are no validation scores to choose a model by.")
+        if not (run := runs.get(best[1]["run"])) or run.deleted:
+            raise UserError(f"--register: MLflow lacks the run of the winner, '{best[0]}'. {_REBUILD}")
+        chosen.append((run, best[0], subject))
+    if warning := disagreement(stored):
+        log.warning(warning.replace("train --study", "--register").partition(" --model takes")[0])
+    for run, model, subject in chosen:
+        alias = f"subject-{safe_name(subject).replace('.', '-')}" if len(subjects) > 1 else ""
+        address = register(experiment, run, name, {"study": stored.name, "model": model, "subject": subject}, alias)
+        log.info(f"Registered '{model}' as {address}")

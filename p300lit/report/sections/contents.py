@@ -1,0 +1,201 @@
+"""What goes into a study's report, section by section."""
+
+from contextlib import suppress
+
+from p300lit.analysis.comparison import Comparisons
+from p300lit.analysis.notes import study_notes
+from p300lit.analysis.rows import group_by
+from p300lit.analysis.selection import disagreement, size_order
+from p300lit.analysis.stored_study import StoredStudy
+from p300lit.data.speller import Speller
+from p300lit.errors import listing
+from p300lit.files import DamagedFile, read_bundle
+from p300lit.protocols import POOLED
+from p300lit.report.figures import erp as erp_figures
+from p300lit.report.figures import scores as score_figures
+from p300lit.report.figures.drawing import palette
+from p300lit.report.figures.reliance import reliance
+from p300lit.report.methods.paragraph import methods_sections
+from p300lit.report.sections.label_free import label_free_section
+from p300lit.report.sections.section import Section
+from p300lit.report.sections.sweeps import sweep_sections
+from p300lit.report.text import verdict as prose
+from p300lit.report.text.inspection import fact_lines, subject_counts
+from p300lit.report.text.tables import (
+    Table,
+    chosen_table,
+    comparison_table,
+    level_text,
+    results_table,
+    speller_table,
+    spelling_table,
+    status_table,
+)
+
+
+class Contents:
+    """Headline results are those at the largest calibration size."""
+
+    def __init__(self, stored: StoredStudy) -> None:
+        self.stored, self.facts, self.rows = stored, stored.facts, stored.rows()
+        self.colours, self.comparisons = palette(list(self.facts["models"])), Comparisons(stored)
+        self.sizes = sorted({row["calibration"] for row in self.rows}, key=size_order)
+        self.size = self.sizes[-1] if self.sizes else "all"
+        self.final = [row for row in self.rows if row["calibration"] == self.size]
+        self.pooled = {row["model"]: row for row in self.final if row["subject"] == POOLED}
+        if len(own := group_by((row for row in self.final if row["subject"] != POOLED), "subject")) == 1:
+            self.pooled = {row["model"]: self.pooled[row["model"]] | row for row in next(iter(own.values()))}
+        self.intervals = (
+            self.comparisons.intervals(self.size) if (self.size, POOLED) in self.comparisons.samples else {}
+        )
+        self.pairs = self.comparisons.pairs(subjects=len(own) <= 12)
+
+    def sections(self) -> list[Section]:
+        tests = list(dict.fromkeys(pair["test"] for pair in self.pairs if pair["p"] is not None))
+        parts = (self._answer(), self._data(), self._scores(), *sweep_sections(self.stored), self._transfer())
+        parts += (self._speller(), label_free_section(self.stored, self.rows, self.colours))
+        parts += (self._reliance(), *methods_sections(self.stored, tests))
+        return [s for s in parts if s.paragraphs or s.exhibits or s.notes]
+
+    def _answer(self) -> Section:
+        section, alpha = Section("The answer", notes=study_notes(self.stored)), self.comparisons.alpha
+        if self.intervals:
+            pairs = [p for p in self.pairs if (p["subject"], p["calibration"]) == (POOLED, self.size)]
+            section.paragraphs = [
+                " ".join(prose.answer(self.intervals, pairs, self.pooled[next(iter(self.intervals))], alpha))
+            ]
+            section.notes += [*self.comparisons.notes(pairs), *filter(None, [disagreement(self.stored)])]
+            published = {model: row["published_auc"] for model, row in self.pooled.items() if "published_auc" in row}
+            figure = score_figures.ranking(self.intervals, published, self.colours, 1 - alpha)
+            section.show("ranking", self._ranking_caption(), figure)
+        status = self.stored.status()
+        if any(row["state"] != "finished" for row in status):
+            section.show("status", "The study is not finished.", status_table(status))
+        return section
+
+    def _ranking_caption(self) -> str:
+        samples = self.comparisons.samples[self.size, POOLED]
+        caption = "The models by test AUC" + f", at calibration {self.size}" * (len(self.sizes) > 1)
+        caption += ". Paired tests can tell models apart whose intervals overlap."
+        if once := [model for model, own in samples.items() if own.lacks and self.intervals[model].low is not None]:
+            caption += f" For {listing(once)} the interval is that of one training, and another seed may fall outside."
+        return caption
+
+    def _data(self) -> Section:
+        data = self.facts["data"]
+        section = Section("The data", notes=data["warnings"])
+        lines = [[name, text.replace("\n", "; ")] for name, text in fact_lines(data)]
+        if self.final and self.facts.get("timed", True):
+            shares = [row["overlap"] for row in self.pooled.values()]
+            span = " to ".join(dict.fromkeys(f"{share:.0%}" for share in (min(shares), max(shares))))
+            text = f"{span} of test epochs share samples with a training or validation epoch"
+            lines.append(["Across splits", text + ", depending on the model's window" * (" to " in span)])
+        section.show("data", "What was read.", Table(["Fact", "Value"], lines))
+        section.show(
+            "subjects",
+            "Flashes by subject. The first three counts include those dropped.",
+            Table(*subject_counts(data)),
+        )
+        with suppress(DamagedFile):
+            given = read_bundle(self.stored.folder / "erp.npz")[1], data["channels"], data["unit"]
+            caption = (
+                "Mean ERPs with their standard error over flashes, at the (up to eight) channels where the classes "
+                "differ most."
+            ) + " All subjects' flashes are pooled, so the band does not show how people differ." * (
+                len(data["subjects"]) > 1
+            )
+            section.show("erp", caption, erp_figures.waveforms(*given))
+            section.show("scalp-maps", "Target less non-target, with the nose up.", erp_figures.scalp_maps(*given))
+        return section
+
+    def _scores(self) -> Section:
+        section = Section("Scores")
+        if not self.rows:
+            return section
+        caption = (
+            "Test scores: mean ± standard deviation over splits, or over subjects where those are averaged. "
+            "Validation scores (Val.) are optimistic for models that stop early or are searched. "
+            "Where targets are rare, never answering 'target' has a high accuracy, but a balanced accuracy of 0.5."
+        )
+        headline = [p for p in self.pairs if (p["subject"], p["calibration"]) == (POOLED, self.size)]
+        said = self.comparisons.notes(headline)
+        section.notes = [note for note in self.comparisons.notes(self.pairs) if note not in said]
+        section.show("results", caption, results_table(self.rows))
+        section.show("chosen", "What the searches chose.", chosen_table(self.rows))
+        section.show("by-subject", "Test AUC by subject.", score_figures.by_subject(self.final, self.colours))
+        caption = (
+            f"Paired tests of test AUC on identical splits, with {level_text(self.comparisons.alpha)} intervals. The "
+            "effect size is the mean difference over its standard deviation between subjects, or else between splits."
+        )
+        section.show("comparisons", caption, comparison_table([p for p in self.pairs if p["subject"] == POOLED]))
+        section.show(
+            "comparisons-by-subject",
+            "The same within each subject. Holm's correction covers one subject's pairs, and not the subjects.",
+            comparison_table([p for p in self.pairs if p["subject"] != POOLED]),
+        )
+        splits = {m: [s for s in self.stored.scored_splits(m) if s["calibration"] == self.size] for m in self.intervals}
+        if splits:
+            section.show(
+                "roc",
+                "Test curves, averaged over splits and then over subjects (dotted: chance).",
+                score_figures.roc_and_precision(splits, self.colours),
+            )
+        units = {model: self.stored.units(model) for model in self.pooled}
+        curves = {m: next((u["curve"] for u in own if u["calibration"] == self.size), []) for m, own in units.items()}
+        section.show(
+            "learning-curves",
+            "Learning curves on the first split"
+            + " of the first subject" * (len(self.final) > 2 * len(self.pooled))
+            + ".",
+            score_figures.learning_curves(curves, self.colours),
+        )
+        return section
+
+    def _transfer(self) -> Section:
+        section = Section("Calibration")
+        if len(self.sizes) > 1 and self.intervals:
+            caption = "Training on the first flashes only; every size meets the same test flashes."
+            caption += " 0 is the pretrained model untouched." * (0 in self.sizes)
+            section.show("calibration", caption, score_figures.calibration_curves(self.rows, self.sizes, self.colours))
+        return section
+
+    def _speller(self) -> Section:
+        section = Section("Spelling")
+        if not (layout := self.facts["data"]["speller"]):
+            return section
+        stops = score_figures.stop_repetitions(self.final, len(Speller.of(**layout).lit))
+        caption = "Characters right, and the transfer rate where flashes are timed, by repetitions."
+        caption += " A star is dynamic stopping, at its mean." * bool(stops)
+        section.show("spelling", caption, score_figures.speller_curves(list(self.pooled.values()), self.colours, stops))
+        own = [row for row in self.final if row["subject"] != POOLED and "char_accuracy" in row]
+        rows = (
+            own
+            if 1 < len(group_by(own, "subject")) <= 12
+            else [r for r in self.pooled.values() if "char_accuracy" in r]
+        )
+        section.show("repetitions", "Characters right (%) after each number of repetitions.", speller_table(rows))
+        section.show(
+            "stopping",
+            "With all repetitions" + (", and with dynamic stopping." if stops else "."),
+            spelling_table(self.final, brief=True),
+        )
+        return section
+
+    def _reliance(self) -> Section:
+        section = Section("What the winner relies on")
+        if winner := next(iter(self.intervals), None):
+            if found := reliance(self.stored, winner, self.size):
+                caption = (
+                    f"The share of the gap between {winner}'s mean class scores that is lost when a channel or "
+                    "a stretch of time is blanked, for the (up to twelve) channels that lose most. The gap is not the "
+                    "AUC: a channel that only cancels noise in others can help without showing here."
+                )
+                if any(len(unit.get("kept", [])) > 1 for unit in self.stored.units(winner)):
+                    caption += f" {winner} averages several trials, and this shows the best of them alone."
+                section.show("reliance", caption, score_figures.reliance_bars(found))
+            else:
+                section.paragraphs = [
+                    "This needs a winner that is clearly above chance on its first split, and the cached epochs, which "
+                    "running the study restores. A class of your own must be imported already, and unchanged."
+                ]
+        return section

@@ -1,0 +1,61 @@
+"""Tags that both we and the user write: views and descriptions. Once a user has changed one, it is theirs."""
+
+import json
+from collections.abc import Mapping
+
+from p300lit.files import digest
+from p300lit.migrations.views import FORMER_VIEW
+from p300lit.tracking.runs import Experiment, RunRef
+from p300lit.tracking.views import PREFIX, VIEW
+
+DESCRIPTION = "mlflow.note.content"
+_WRITTEN = "mlflow.p300lit.written"  # a digest of each tag as we left it
+
+
+def _mark(text: str) -> str:
+    return digest(text)[:8]
+
+
+def _changes(held: Mapping[str, str], wanted: Mapping[str, str], rebuild: bool) -> dict[str, str | None]:
+    """The tags to write, with None for those to remove."""
+    written = json.loads(held.get(_WRITTEN, "{}"))
+    if held.get(PREFIX + VIEW) == FORMER_VIEW:
+        written[PREFIX + VIEW] = _mark(FORMER_VIEW)
+
+    def may_write(key: str) -> bool:
+        if key not in held:  # the user has deleted it, if we once wrote it
+            return rebuild or key not in written
+        return held[key] == wanted.get(key) or written.get(key) == _mark(held[key])
+
+    changes: dict[str, str | None] = {}
+    for key in filter(may_write, [*wanted, *(written.keys() - wanted.keys())]):
+        changes[key] = wanted.get(key)
+        if key in wanted:
+            written[key] = _mark(wanted[key])
+        else:
+            del written[key]
+    changes[_WRITTEN] = json.dumps(written, sort_keys=True)
+    return {key: value for key, value in changes.items() if held.get(key) != value}
+
+
+def offer_to_experiment(experiment: Experiment, tags: Mapping[str, str]) -> None:
+    client = experiment.client
+
+    def attempt() -> None:
+        held = client.get_experiment(experiment.id)
+        experiment.deleted = held.lifecycle_stage != "active"
+        if experiment.deleted:
+            return
+        for key, value in _changes(held.tags, tags, experiment.rebuild).items():
+            if value is None:
+                client.delete_experiment_tag(experiment.id, key)
+            else:
+                client.set_experiment_tag(experiment.id, key, value)
+
+    with experiment.workspace.lock("experiments"):
+        experiment.call(attempt)
+
+
+def describe_run(experiment: Experiment, run: RunRef, text: str) -> None:
+    if held := experiment.write(run, lambda: experiment.client.get_run(run.id)):
+        experiment.log(run, tags=_changes(held.data.tags, {DESCRIPTION: text}, experiment.rebuild))

@@ -1,0 +1,1 @@
+"""From rows of epochs to the examples that a model learns from."""

@@ -1,0 +1,124 @@
+"""The preprocessing that is learnt from a fit's training rows: ICA, scaling and whitening.
+
+It is learnt with torch. Arrays are scaled without it, so a classical decoder need not wait for torch to load.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from p300lit.data.epoching.epochs import Epochs
+from p300lit.data.settings import Steps
+from p300lit.training.examples.sampling import averaged
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+CLIP = 5.0  # robust standard deviations
+RIDGE = 0.01  # of the total power; weak directions hold mostly electrode noise, which differs between sessions
+_MOST_VALUES = 4_000_000  # statistics come from an even sample of the epochs
+
+
+class Scaler:
+    """Holds one set of statistics for all training rows and, when whitening, one for each of `subjects`."""
+
+    ARRAYS = ("clean", "centre", "spread", "white")
+
+    def __init__(self, steps: Steps, n_chans: int, subjects: Sequence[str] = ()) -> None:
+        self.steps, self.subjects = steps, list(subjects)
+        self.is_fitted = True  # false beside weights that came without their scaling
+        sets = 1 + len(subjects)
+        self.clean = np.eye(n_chans, dtype=np.float32)
+        self.centre, self.spread = np.zeros((sets, n_chans, 1), np.float32), np.ones((sets, n_chans, 1), np.float32)
+        self.white = np.tile(self.clean, (sets, 1, 1))
+
+    @property
+    def is_identity(self) -> bool:
+        return not (self.steps.ica or self.steps.whiten or self.steps.scale != "none")
+
+    @property
+    def learns(self) -> bool:
+        """Whether it needs training rows."""
+        return self.steps.ica or self.steps.whiten or self.steps.scale in ("channel", "robust")
+
+    @classmethod
+    def fit(cls, steps: Steps, epochs: Epochs, rows: np.ndarray) -> Self:
+        import torch
+
+        subject = epochs.events["subject"].to_numpy()[rows]
+        names = list(dict.fromkeys(subject)) if steps.whiten else []
+        scaler = cls(steps, len(epochs.geometry.channels), names if len(names) > 1 else [])
+        if scaler.is_identity:
+            return scaler
+        for index, own in enumerate([rows, *(rows[subject == name] for name in scaler.subjects)]):
+            own = own[:: len(own) * epochs.X[0].size // _MOST_VALUES + 1]
+            x = torch.from_numpy(epochs.X[own]).float()
+            if steps.ica and index == 0:
+                from p300lit.training.examples.ica import eye_cleaner
+
+                eog = None if epochs.eog is None else epochs.eog[own].ravel()
+                cleaner = eye_cleaner(_by_channel(x).double().numpy(), eog, epochs.geometry.channels)
+                scaler.clean = cleaner.astype(np.float32)
+            scaler._learn(index, x)
+        return scaler
+
+    def _learn(self, index: int, x: "Tensor") -> None:
+        import torch
+
+        if self.steps.scale in ("channel", "robust"):
+            values = _by_channel(torch.from_numpy(self.clean) @ x)
+            if self.steps.scale == "robust":
+                centre = values.median(dim=1, keepdim=True).values
+                spread = 1.4826 * (values - centre).abs().median(dim=1, keepdim=True).values
+            else:
+                centre, spread = values.mean(dim=1, keepdim=True), values.std(dim=1, keepdim=True)
+            self.centre[index] = centre.numpy()
+            self.spread[index] = torch.where(spread > 1e-6 * spread.max(), spread, spread.max().clamp(min=1)).numpy()
+        if self.steps.whiten:
+            values = _by_channel(self(x, index)).double()  # `white` is still the identity
+            powers, axes = torch.linalg.eigh(values @ values.T / values.shape[1])
+            self.white[index] = (axes * (powers + RIDGE * powers.sum() + 1e-30).rsqrt() @ axes.T).numpy()
+
+    def sets_of(self, subjects: np.ndarray) -> np.ndarray:
+        """Which statistics serve each epoch. A subject that was not in training gets the pooled ones."""
+        index = {name: i for i, name in enumerate(self.subjects, 1)}
+        return np.array([index.get(name, 0) for name in subjects], int)
+
+    def scaled_as(self, subject: str | None) -> Self:
+        """A scaler that gives everyone this subject's statistics, or the pooled ones if it has none for them."""
+        index = self.sets_of(np.array([subject]))
+        scaler = type(self)(self.steps, len(self.clean))
+        scaler.clean = self.clean
+        scaler.centre, scaler.spread, scaler.white = self.centre[index], self.spread[index], self.white[index]
+        return scaler
+
+    def __call__(self, x: Any, sets: np.ndarray | int = 0) -> Any:
+        """Scaled epochs, as an array for an array and as a tensor for a tensor."""
+        library: Any = np if isinstance(x, np.ndarray) else sys.modules["torch"]
+        like = np.asarray if library is np else library.from_numpy
+        if self.steps.ica:
+            x = like(self.clean) @ x
+        if self.steps.scale == "epoch":
+            x = x - x.mean(axis=2, keepdims=True)
+            x = x * ((x * x).mean(axis=2, keepdims=True) + 1e-24) ** -0.5
+        elif self.steps.scale != "none":
+            x = (x - like(self.centre[sets])) / like(self.spread[sets])
+        if self.steps.scale == "robust":
+            x = CLIP * library.tanh(x / CLIP)
+        return like(self.white[sets]) @ x if self.steps.whiten else x
+
+    def apply_to(self, epochs: Epochs, rows: np.ndarray) -> "Tensor":
+        import torch
+
+        sets = self.sets_of(epochs.events["subject"].iloc[rows].to_numpy()) if self.subjects else 0
+        return self(torch.from_numpy(epochs.X[rows]).float(), sets)
+
+    def then_average(self, epochs: Epochs, parts: list[np.ndarray]) -> tuple[Epochs, list[np.ndarray]]:
+        """`averaged`, of flashes that have each been through the scaler."""
+        return averaged(epochs, parts, self.steps.average, lambda rows: self.apply_to(epochs, rows).numpy())
+
+
+def _by_channel(x: "Tensor") -> "Tensor":
+    return x.transpose(0, 1).flatten(1)

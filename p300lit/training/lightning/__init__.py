@@ -1,0 +1,1 @@
+"""A network's fit under Lightning's `Trainer`."""
