@@ -41,7 +41,9 @@ def suggest(word: object, options: Iterable[str]) -> str:
     """A sentence that offers the nearest option, or else lists them."""
     by_case = {option.lower(): option for option in options}
     near = difflib.get_close_matches(str(word).lower(), by_case, n=1)
-    return f"Did you mean '{by_case[near[0]]}'?" if near else f"Choose from: {listing(by_case.values(), 40)}."
+    if near:
+        return f"Did you mean '{by_case[near[0]]}'?"
+    return f"Choose from: {listing(by_case.values(), 40)}."
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -77,7 +77,9 @@ def safe_name(name: str) -> str:
     slug = re.sub(r"[^a-z0-9_-]+", "-", name.lower()).strip("-")[:60]
     if WINDOWS and re.fullmatch(r"con|prn|aux|nul|(com|lpt)[0-9]", slug):  # devices there, with any ending
         slug += "_"
-    return name if slug == name else f"{slug or 'x'}.{digest(name)[:8]}"
+    if slug == name:
+        return name
+    return f"{slug or 'x'}.{digest(name)[:8]}"
 
 
 def _patiently(action: Callable[[], T]) -> T:

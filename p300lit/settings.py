@@ -17,7 +17,9 @@ def as_list(value: Any) -> Any:
     """Let a single item stand for a list of one."""
     if value is None:
         return []
-    return list(value) if isinstance(value, list | tuple) else [value]
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value]
 
 
 def _as_names(value: Any) -> list[str]:
@@ -39,7 +41,9 @@ class SettingError(UserError):
         self.problem = problem
 
     def __str__(self) -> str:
-        return f"{'.'.join(map(str, self.place))}: {self.problem}" if self.place else self.problem
+        if self.place:
+            return f"{'.'.join(map(str, self.place))}: {self.problem}"
+        return self.problem
 
 
 @contextmanager

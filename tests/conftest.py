@@ -16,6 +16,7 @@ SLOWEST = (
     "workers/test_cluster.py",
     "data/test_real_recordings.py",
     "test_docs.py",
+    "test_end_to_end.py",
     "sweep/",
     "accelerator/",
     "models/",

@@ -1,6 +1,7 @@
 """Seeded data, small studies, and checks that several test files share."""
 
 import copy
+import json
 import os
 import socket
 import subprocess
@@ -179,3 +180,10 @@ def need(found, what):
     if not found:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
     return found
+
+
+def as_of_an_earlier_release(workspace, study="s", without=()):
+    """Take the mark of today's format, and these facts, from a stored study. It is upgraded when it is next opened."""
+    path = workspace / "studies" / study / "study.json"
+    facts = {key: value for key, value in json.loads(path.read_text()).items() if key not in ("format", *without)}
+    path.write_text(json.dumps(facts))

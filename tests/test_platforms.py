@@ -35,6 +35,8 @@ def test_a_long_wait_for_a_lock_is_told(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "QUIET_WAIT", 0.02)
     monkeypatch.setattr(files.log, "warning", lambda text: (told.append(text), other.release()))
     other.acquire()
+    assert files._is_open_here(tmp_path / "a.lock") and not files._is_open_here(tmp_path / "b.lock")
+    monkeypatch.setattr(files, "_is_open_here", lambda path: False)  # as if another process held it
     watchdog = threading.Timer(20, other.release)
     watchdog.start()
     with files.locked(tmp_path / "a.lock"):
@@ -65,15 +67,17 @@ def test_on_windows_no_name_is_a_device(monkeypatch):
     assert (len(set(names)), names[-1]) == (6, "console")
 
 
-def test_a_temporary_cache_that_is_still_mapped_goes_later(monkeypatch):
+def test_a_temporary_cache_that_is_still_mapped_goes_at_exit(monkeypatch):
+    at_exit = []
+    monkeypatch.setattr(cache.atexit, "register", lambda *call: at_exit.append(call))
     with monkeypatch.context() as patched:
         patched.setattr(shutil, "rmtree", lambda *_, **__: None)
         with cache.temporary_cache() as first:
             pass
     assert first.exists()
-    with cache.temporary_cache() as second:
-        pass
-    assert not (first.exists() or second.exists())
+    ((remove, folder),) = at_exit
+    remove(folder)
+    assert not first.exists()
 
 
 def test_windows_paths_on_two_drives_and_with_backslashes(monkeypatch):

@@ -54,7 +54,10 @@ def _step(
 ) -> None:
     count[0] += 1
     rate, correction = float32(lr / (1 - beta1 ** count[0])), float32(np.sqrt(1 - beta2 ** count[0]))
-    shrink, penalty = (float32(1 - lr * decay), float32(0)) if is_decoupled else (float32(1), float32(decay))
+    if is_decoupled:
+        shrink, penalty = (float32(1 - lr * decay), float32(0))
+    else:
+        shrink, penalty = (float32(1), float32(decay))
     for i in range(len(weight)):
         slope = gradient[i] + penalty * weight[i]
         mean[i] += float32(1 - beta1) * (slope - mean[i])

@@ -34,7 +34,8 @@ class Link:
 
     def buffer(self, name: str, *shape: int) -> ndarray:
         """Zeros at first, and one for each size of batch. torch aligns them for vector instructions."""
-        if (key := (name, shape, self.batch)) not in self._buffers:
+        key = (name, shape, self.batch)
+        if key not in self._buffers:
             self._buffers[key] = torch.zeros(shape, dtype=torch.float32).numpy()
         return self._buffers[key]
 
@@ -200,7 +201,9 @@ class Drop(Link):
         return np.multiply(x, self.mask, out=x)
 
     def backward(self, d: ndarray) -> ndarray:
-        return d if self.mask is None else np.multiply(d, self.mask, out=d)
+        if self.mask is None:
+            return d
+        return np.multiply(d, self.mask, out=d)
 
 
 class Chain:

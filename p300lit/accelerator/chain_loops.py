@@ -96,11 +96,11 @@ def _moments(z: ndarray, real: ndarray, centre: float32, count: int) -> tuple[fl
     """Of one map's real columns: the mean of `z - centre`, and of its square."""
     plain = squared = full(0.0)
     for b in range(0, len(real), WIDTH):
-        own_plain = own_squared = full(0.0)
+        plain_sum = squared_sum = full(0.0)
         for at in range(b, z.size, len(real)):
             v = load(z, at) - centre
-            own_plain, own_squared = own_plain + v, own_squared + v * v
-        plain, squared = plain + own_plain * load(real, b), squared + own_squared * load(real, b)
+            plain_sum, squared_sum = plain_sum + v, squared_sum + v * v
+        plain, squared = plain + plain_sum * load(real, b), squared + squared_sum * load(real, b)
     return total(plain) / float32(count), total(squared) / float32(count)
 
 
@@ -123,11 +123,11 @@ def norm_pool(
     maps, times, columns = z.shape
     count = times * int(real.sum())
     for m in range(maps):
-        own, slope, pooled = z[m], slopes[m], out[m]
+        row, slope, pooled = z[m], slopes[m], out[m]
         mean, variance = known_mean[m], known_variance[m]
         if learns:
-            mean = _moments(own, real, float32(0), count)[0]
-            variance = _moments(own, real, mean, count)[1]
+            mean = _moments(row, real, float32(0), count)[0]
+            variance = _moments(row, real, mean, count)[1]
             known_mean[m] += momentum * (mean - known_mean[m])
             known_variance[m] += momentum * (variance * count / max(count - 1, 1) - known_variance[m])
         used[m, 0], used[m, 1] = mean, 1 / np.sqrt(variance + eps)
@@ -137,9 +137,9 @@ def norm_pool(
             for b in range(0, columns, WIDTH):
                 first, share = step * size * columns + b, load(real, b)
                 if largest:  # ELU keeps the order, so it can follow the pooling
-                    best, winner = (load(own, first) - mean) * scale + shift, full(0.0)
+                    best, winner = (load(row, first) - mean) * scale + shift, full(0.0)
                     for p in range(1, size):
-                        v = (load(own, first + p * columns) - mean) * scale + shift
+                        v = (load(row, first + p * columns) - mean) * scale + shift
                         best, winner = if_less(best, v, v, best), if_less(best, v, float32(p), winner)
                     value, rise = _elu(best)
                     for p in range(size):
@@ -148,7 +148,7 @@ def norm_pool(
                 else:
                     value, share = full(0.0), share * float32(1 / size)
                     for p in range(size):
-                        one, rise = _elu((load(own, first + p * columns) - mean) * scale + shift)
+                        one, rise = _elu((load(row, first + p * columns) - mean) * scale + shift)
                         value = value + one
                         store(slope, first + p * columns, rise * share)
                 store(pooled, step * columns + b, value * share)
@@ -161,20 +161,20 @@ def norm_pool_gradients(
     """From the gradient `d` of the output. That of `z` takes the place of the slopes."""
     (used, slopes), (d_gamma, d_beta), (maps, times, columns) = saved, gradients, z.shape
     for m in range(maps):
-        own, g, pull, mean, inverse = z[m], slopes[m], d[m], used[m, 0], used[m, 1]
+        row, g, pull, mean, inverse = z[m], slopes[m], d[m], used[m, 0], used[m, 1]
         plain = weighted = full(0.0)
         for step in range(times // size):
             for b in range(0, columns, WIDTH):
-                by, own_plain, own_weighted = load(pull, step * columns + b), full(0.0), full(0.0)
+                by, plain_sum, weighted_sum = load(pull, step * columns + b), full(0.0), full(0.0)
                 for p in range(size):
                     at = (step * size + p) * columns + b
                     v = load(g, at) * by
-                    own_plain, own_weighted = own_plain + v, own_weighted + v * (load(own, at) - mean)
+                    plain_sum, weighted_sum = plain_sum + v, weighted_sum + v * (load(row, at) - mean)
                     store(g, at, v)
-                plain, weighted = plain + own_plain, weighted + own_weighted
+                plain, weighted = plain + plain_sum, weighted + weighted_sum
         d_beta[m], d_gamma[m] = total(plain), total(weighted) * inverse
         # Statistics that come from the batch pass on a gradient of their own.
         share, scale = float32(1 / (times * batch) if learns else 0), gamma[m] * inverse
         by_mean, by_variance = share * d_beta[m], share * d_gamma[m] * inverse
-        for at in range(0, own.size, WIDTH):
-            store(g, at, (load(g, at) - by_mean - (load(own, at) - mean) * by_variance) * scale)
+        for at in range(0, row.size, WIDTH):
+            store(g, at, (load(g, at) - by_mean - (load(row, at) - mean) * by_variance) * scale)

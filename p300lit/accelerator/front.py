@@ -28,12 +28,13 @@ class Statistics:
 
     def __init__(self, norm: Any, maps: int) -> None:
         self.norm = norm if isinstance(norm, nn.BatchNorm1d) else None
-        own = list(norm.buffers()) or [torch.zeros(maps), torch.ones(maps), torch.tensor(0)]
-        self.mean, self.variance, self.batches = (statistic.numpy() for statistic in own)
+        statistics = list(norm.buffers()) or [torch.zeros(maps), torch.ones(maps), torch.tensor(0)]
+        self.mean, self.variance, self.batches = (statistic.numpy() for statistic in statistics)
 
     def for_batch(self) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
         """The mean and the variance, whether this batch updates them, its share in them, and epsilon."""
-        if (norm := self.norm) is None:
+        norm = self.norm
+        if norm is None:
             return self.mean, self.variance, False, 0.0, 0.0
         self.batches[()] += norm.training
         return self.mean, self.variance, norm.training, norm.momentum or 0.0, norm.eps

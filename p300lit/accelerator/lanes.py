@@ -52,8 +52,8 @@ def _instruction(result: Any) -> Callable[[Callable], Any]:
     def define(write: Callable) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             (kinds,), (packed,) = signature.args, values
-            own = [_lower(context, builder, builder.extract_value(packed, i), kind) for i, kind in enumerate(kinds)]
-            return write(builder, *own)
+            vectors = [_lower(context, builder, builder.extract_value(packed, i), kind) for i, kind in enumerate(kinds)]
+            return write(builder, *vectors)
 
         def typed(_: Any, *kinds: Any) -> Any:
             return result(types.StarArgTuple.from_types(kinds)), generate

@@ -45,7 +45,9 @@ class StandIn:
 
     def logits(self, x: Rows | Tensor) -> Tensor:
         x = self._gathered(x)
-        return _through(self.learning, x) if self.constant else self.network.logits(x)
+        if self.constant:
+            return _through(self.learning, x)
+        return self.network.logits(x)
 
     def log_odds(self, x: Rows | Tensor) -> Tensor:
         return log_odds(self.logits(x))
@@ -117,7 +119,9 @@ class CompiledNetwork(StandIn):
         return self.chain.backpropagate(self._gathered(x), y, weight)
 
     def stepper(self, optimizer: Optimizer) -> Callable[[], object]:
-        return CompiledAdam(optimizer).step if isinstance(optimizer, Adam) else optimizer.step
+        if isinstance(optimizer, Adam):
+            return CompiledAdam(optimizer).step
+        return optimizer.step
 
 
 def _is_short(front: Front) -> bool:

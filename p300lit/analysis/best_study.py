@@ -53,7 +53,8 @@ class BestStudy:
         self.model = _model(stored, model, subject)
         self.unit = _unit(stored, self.model, subject)
         self.notes = list(self._limits())
-        if foreign := stored.foreign_kinds(self.model):
+        foreign = stored.foreign_kinds(self.model)
+        if foreign:
             if not trust:
                 raise UserError(
                     f"Opening '{self.model}' imports {listing(foreign)}. If you trust the workspace, add --trust."
@@ -61,25 +62,30 @@ class BestStudy:
             look_beside((Path(word).parent if Path(word).is_file() else Path()).resolve())
             self.notes.append(f"The code of {listing(foreign)} must be installed, or lie beside this study's file.")
         self.content = self._content()
-        trial = f", trial {self.unit['trial']}" if "trial" in self.unit else ", which has no search"
+        if "trial" in self.unit:
+            trial = f", trial {self.unit['trial']}"
+        else:
+            trial = ", which has no search"
         self.title = f"the model '{self.model}' of the study '{stored.name}'{trial}"
         log.info(f"Taking {self.title}.")
         for note in self.notes:
             log.warning(note)
 
     def _limits(self) -> Iterator[str]:
-        if (count := len(self.unit.get("kept", []))) > 1:
+        count = len(self.unit.get("kept", []))
+        if count > 1:
             yield (
                 f"The study's result is the average of {count} trials (sweep.keep). These are the settings of the "
                 "first of them, which scores otherwise on its own. `p300lit train --study` saves the average."
             )
         if len({_search(unit) for unit in self.stored.units(self.model)} - {None}) > 1:
-            yield (
+            note = (
                 f"These settings are those of the search '{_search(self.unit)}'. The other searches chose their own, "
                 "so only this one's scores are repeated."
-                + " It has seen the other folds' test data, so their scores will be optimistic."
-                * Protocol(**self.facts["protocol"]).rotates
             )
+            if Protocol(**self.facts["protocol"]).rotates:
+                note += " It has seen the other folds' test data, so their scores will be optimistic."
+            yield note
         in_memory = self.facts["data"]["source"] == "simulated" and not self.stored.facts["data"]["simulated"]
         if self.given.get("recordings", in_memory):
             yield "The recordings were passed from Python. Pass them to p300lit.run again, or set data.path."
@@ -87,7 +93,8 @@ class BestStudy:
     def _content(self) -> dict[str, Any]:
         facts, edition = self.facts, edition_of(self.stored.facts, self.model)
         entry = dict(facts["models"][self.model])
-        if isinstance(transfer := entry["transfer"], dict):
+        transfer = entry["transfer"]
+        if isinstance(transfer, dict):
             usual = Transfer().plain()
             entry["transfer"] = {key: value for key, value in transfer.items() if value != usual[key]}
             entry["transfer"] |= {"data": validate(Data, transfer["data"]).identity()} if transfer.get("data") else {}
@@ -105,7 +112,10 @@ class BestStudy:
         }
         study = validate(Study, content | {"spelling": facts.get("spelling")})
         fixed = fixed_entry(validate(ModelEntry, entry).in_edition(edition), self.unit["params"], study)
-        entry = fixed.stated() if edition == CURRENT else self._with_old_defaults(fixed, study)
+        if edition == CURRENT:
+            entry = fixed.stated()
+        else:
+            entry = self._with_old_defaults(fixed, study)
         content["models"] = {self.model: {key: value for key, value in entry.items() if _says(key, value)}}
         content["spelling"] = study.spelling.identity()
         return {key: value for key, value in content.items() if value != {}}
@@ -141,10 +151,12 @@ class BestStudy:
         starts = [Path(self.given.get("folder", ".")).resolve(), Path.cwd(), self.stored.workspace.root.parent]
 
         def moved(word: str) -> str:
-            if (path := Path(word).expanduser()).is_absolute():
+            path = Path(word).expanduser()
+            if path.is_absolute():
                 return word
             found = (s for s in starts if (s / path).exists() or any(s.glob(word)))
-            if (start := next(found, None)) is None:
+            start = next(found, None)
+            if start is None:
                 log.warning(f"{word} was not found from here. Check the paths before you run the study.")
             start = start or starts[0]
             if folder:
@@ -156,13 +168,14 @@ class BestStudy:
             return given | paths | ({"more": list(map(data, given["more"]))} if given.get("more") else {})
 
         entry = dict(self.content["models"][self.model])
-        if isinstance(transfer := entry.get("transfer"), dict):
+        transfer = entry.get("transfer")
+        if isinstance(transfer, dict):
             movers: dict[str, Any] = {"data": data, "pretrained": moved}
             entry["transfer"] = transfer | {
                 key: move(transfer[key]) for key, move in movers.items() if transfer.get(key)
             }
-        own = {"data": data(self.content["data"])} if "data" in self.content else {}
-        return self.content | own | {"models": {self.model: entry}}
+        placed_data = {"data": data(self.content["data"])} if "data" in self.content else {}
+        return self.content | placed_data | {"models": {self.model: entry}}
 
     def text(self, folder: Path | None = None) -> str:
         head = " ".join([f"The fixed settings of {self.title}.", *self.notes])
@@ -198,12 +211,15 @@ def _params(spec: ModelSpec) -> dict[str, Any]:
 
 
 def _search(unit: UnitResult) -> str | None:
-    return unit.get("search", unit["label"]) if "trial" in unit else None
+    if "trial" in unit:
+        return unit.get("search", unit["label"])
+    return None
 
 
 def _model(stored: StoredStudy, model: str | None, subject: str | None) -> str:
     """By validation scores alone, at the largest calibration size."""
-    if not (results := finished(stored)):
+    results = finished(stored)
+    if not results:
         raise UserError(f"The study '{stored.name}' has no results yet.")
     if model and model not in results:
         raise UserError(f"The study has no finished model '{model}'. {suggest(model, results)}")

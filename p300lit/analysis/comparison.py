@@ -103,7 +103,9 @@ def samples_of(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Trait
     """One model's samples by calibration size and subject. A lone subject stands as all of them."""
     samples = {}
     for size, sized in group_by(splits, "calibration").items():
-        by_subject = {name: _sample(stored, own, traits) for name, own in group_by(sized, "subject").items()}
+        by_subject = {
+            name: _sample(stored, of_subject, traits) for name, of_subject in group_by(sized, "subject").items()
+        }
         if len(by_subject) == 1:
             (samples[size, POOLED],) = by_subject.values()
             continue
@@ -156,7 +158,11 @@ class Comparisons:
         estimate = difference.estimate(self.alpha, corrected=test != "paired-t")
         if difference.lacks:
             estimate = Estimate(estimate.mean, None, None, None)
-        p = _BY_RANK[test](values) if test in _BY_RANK and estimate.p is not None else estimate.p
+        p: float | None
+        if test in _BY_RANK and estimate.p is not None:
+            p = _BY_RANK[test](values)
+        else:
+            p = estimate.p
         found = difference.clusters if test in ("DeLong", "corrected-t") else None
         return {
             "subject": subject,
@@ -185,12 +191,14 @@ class Comparisons:
         hopeless = row["test"] in _BY_RANK and n_pairs * 2.0 ** (1 - row["n"]) > self.alpha
         if significant != (row["low"] > 0):
             by_holm = not significant and row["p"] <= self.alpha
-            remark = (
-                f"the interval is not corrected for {n_pairs} pairs"
-                if by_holm
-                else "the interval comes from a t-test, and the verdict does not"
-            )
-        verdict = BETTER if significant else TOO_FEW if hopeless else NOISE
+            if by_holm:
+                remark = f"the interval is not corrected for {n_pairs} pairs"
+            else:
+                remark = "the interval comes from a t-test, and the verdict does not"
+        if significant:
+            verdict = BETTER
+        else:
+            verdict = TOO_FEW if hopeless else NOISE
         row |= {"p_holm": p_holm, "significant": significant, "verdict": verdict, "remark": remark}
 
     def notes(self, pairs: Sequence[ComparisonRow] | None = None) -> list[str]:
@@ -204,23 +212,26 @@ class Comparisons:
             if pair["verdict"] == TOO_FEW
         )
         within = [pair for pair in pairs if pair["over"] == "splits" and pair["p"] is not None]
-        if plain := {pair["test"] for pair in within} & {"paired-t", *_BY_RANK}:
+        plain = {pair["test"] for pair in within} & {"paired-t", *_BY_RANK}
+        if plain:
             notes.append(
                 f"Over splits, the {listing(plain)} test takes overlapping resamples as independent, so it overstates "
                 "the evidence. compare.test: auto does not."
             )
         named = {name for pair in pairs if pair["p"] is not None for name in (pair["model"], pair["against"])}
-        if shared := [m for m, own in self.traits.items() if m in named and own.network and own.pretrains]:
+        shared = [
+            m
+            for m, traits_of_model in self.traits.items()
+            if m in named and traits_of_model.network and traits_of_model.pretrains
+        ]
+        if shared:
             notes.append(
                 f"The pretraining of {listing(shared)} has one seed for all subjects and repeats, so the tests do not "
                 "cover another. To see how much that matters, run the study with another seed."
             )
         compared = {name for pair in pairs for name in (pair["model"], pair["against"])}
-        if (
-            0
-            < len(averaging := [m for m, own in self.traits.items() if m in compared and own.averages])
-            < len(compared)
-        ):
+        averaging = [m for m, traits_of_model in self.traits.items() if m in compared and traits_of_model.averages]
+        if 0 < len(averaging) < len(compared):
             notes.append(
                 f"With preprocess.average, the AUC of {listing(averaging)} is that of averaged rounds, which is "
                 "easier to raise than the others' AUC of single flashes."

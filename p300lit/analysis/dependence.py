@@ -29,8 +29,8 @@ class Traits:
     @classmethod
     def of(cls, stored: StoredStudy, model: str) -> Self:
         definition = stored.definition(model)
-        own = {key: value for key, value in definition.items() if not key.startswith(("protocol.", "search."))}
-        found = list(_settings([own, [unit["params"] for unit in stored.units(model)]]))
+        settings = {key: value for key, value in definition.items() if not key.startswith(("protocol.", "search."))}
+        found = list(_settings([settings, [unit["params"] for unit in stored.units(model)]]))
         network = any(key in _NETWORK_KEYS or (key, value) == ("members", "eegnet") for key, value in found)
         resamples = any(key == "balance" and value in ("subsample", "replicate") for key, value in found)
         foreign = any(key in ("kind", "members") and is_users(str(value)) for key, value in found)
@@ -92,7 +92,8 @@ def clusters(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Traits)
     if several and holds_out_subjects(stored.facts["study"]["protocol"]):
         if "subject_index" not in first:
             return None
-        if (subjects := Clusters.of(first["subject_index"], "subjects")).count > 1:
+        subjects = Clusters.of(first["subject_index"], "subjects")
+        if subjects.count > 1:
             return subjects
     character = first.get("character", np.full(len(first["label"]), -1))
     if (character >= 0).all() and (found := Clusters.of(character, "characters")).count >= FEWEST_CHARACTERS:

@@ -31,10 +31,12 @@ def removable(workspace: Workspace) -> list[Pile]:
     _refuse_if_in_use(workspace)
     results: list[ModelResult] = []
     for path in workspace.studies.glob("*/*.result.json"):
-        if (result := read_json(path)) is None:  # nothing tells which weights it needs
+        result = read_json(path)
+        if result is None:  # nothing tells which weights it needs
             raise DamagedFile(path)
         results.append(result)
-    needed = {key for result in results for split in result["splits"] for key in split["fits"]}
+    splits = [split for result in results for split in result["splits"]]
+    needed = {key for split in splits for key in split["fits"]}
     weights = [path for path in workspace.fits.glob("*/*.weights.npz") if path.name.partition(".")[0] not in needed]
     leftovers = [path for folder in (workspace.fits, workspace.studies) for path in folder.glob(f"*/.*{PARTIAL}")]
     set_aside = [path for pattern in (DAMAGED, f"{DAMAGED}-[0-9]*") for path in workspace.root.rglob(f"*{pattern}")]

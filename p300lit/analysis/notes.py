@@ -24,7 +24,8 @@ def study_notes(stored: StoredStudy) -> list[str]:
                 "not directly comparable."
             )
     finished = [model for model in stored.facts["models"] if stored.result(model)]
-    if missing := [model for model in stored.facts["models"] if model not in finished]:
+    missing = [model for model in stored.facts["models"] if model not in finished]
+    if missing:
         notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
     misread = misreading(stored.workspace.root, stored.folder, stored.facts)
     return [
@@ -43,7 +44,8 @@ def corrections(stored: StoredStudy) -> list[str]:
 
 
 def _stopping_notes(stored: StoredStudy, models: list[str]) -> list[str]:
-    if not (hasty := list(filter(stored.has_hasty_stopping, models))):
+    hasty = list(filter(stored.has_hasty_stopping, models))
+    if not hasty:
         return []
     return [
         f"The dynamic stopping of {listing(hasty)} was set on validation rows alone, and can stop too soon. The stored "
@@ -56,11 +58,11 @@ def _pretraining_notes(stored: StoredStudy, models: list[str]) -> list[str]:
     notes = [f"For pretraining, {sentence}" for sentence in dict.fromkeys(coverage[m] for m in models if m in coverage)]
     for model in models:
         compared = group_by((split for split in stored.splits(model) if "pretraining_gain" in split), "subject")
-        useless = [
-            f"{'all subjects' if subject == POOLED else subject} ({_pretraining_gain(splits)})"
-            for subject, splits in compared.items()
-            if fmean(split["pretraining_gain"] for split in splits) <= 0
-        ]
+        useless = []
+        for subject, splits in compared.items():
+            if fmean(split["pretraining_gain"] for split in splits) <= 0:
+                who = "all subjects" if subject == POOLED else subject
+                useless.append(f"{who} ({_pretraining_gain(splits)})")
         if useless:
             notes.append(
                 f"Pretraining did not raise the validation AUC of {model} above training from scratch for "

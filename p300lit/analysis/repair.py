@@ -56,7 +56,8 @@ def _kept(path: Path, aftermath: str) -> str:
 def _twins(path: Path, without_copy: str) -> Iterator[str]:
     if read_json(path) is not None:
         return
-    if copy := read_json(twin_of(path)):
+    copy = read_json(twin_of(path))
+    if copy:
         yield _kept(path, _FROM_COPY)
         write_json(path, copy)
     elif path.exists():
@@ -95,7 +96,8 @@ def _results(stored: StoredStudy) -> Iterator[str]:
         if (predictions.exists() or stored.result(model)) and not _is_bundle(predictions):
             yield _kept(predictions, _FROM_FITS)
         for key in stored.decoder_fits(model):
-            if not _is_bundle(weights := stored.workspace.fit_file(key, "weights")):
+            weights = stored.workspace.fit_file(key, "weights")
+            if not _is_bundle(weights):
                 # On another machine the same fit can round otherwise, so its scores go with its weights.
                 for part in ("outcome", "scores-*"):
                     for derived in weights.parent.glob(stored.workspace.fit_file(key, part).name):

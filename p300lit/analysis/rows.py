@@ -58,7 +58,8 @@ def summarise(splits: Sequence[SplitScores]) -> Metrics:
     once = _first_pass(splits)
     row: Metrics = {"n_splits": len(splits), "n_test": sum(split["n_test"] for split in once)}
     row |= {"auc": None, "auc_sd": None, "accuracy": None} | over_splits([split["test"] for split in splits])
-    if texts := [split["test"]["text"] for split in once if "text" in split["test"]]:
+    texts = [split["test"]["text"] for split in once if "text" in split["test"]]
+    if texts:
         row |= {"text": " ".join(texts), "n_characters": sum(split["test"].get("n_characters", 0) for split in once)}
     if "n_idle" in row:
         row["n_idle"] = sum(split["test"].get("n_idle", 0) for split in once)
@@ -78,11 +79,10 @@ def across_subjects(rows: Sequence[Metrics]) -> Metrics:
     if len(rows) == 1:
         return rows[0]
     row = {"auc": None, "auc_sd": None, "accuracy": None} | mean_and_spread(rows)
-    totals = {
-        name: sum(r[name] for r in rows)
-        for name in ("n_splits", "n_test", "n_characters", "n_idle")
-        if all(name in r for r in rows)
-    }
+    totals = {}
+    for name in ("n_splits", "n_test", "n_characters", "n_idle"):
+        if all(name in row for row in rows):
+            totals[name] = sum(metric_of(row, name) for row in rows)
     dropped = [f"{name}_sd" for name in (*totals, "overlap", "fit_seconds", "n_parameters")]
     return totals | {name: value for name, value in row.items() if name not in dropped} | totals
 
@@ -98,7 +98,7 @@ def model_rows(model: str, splits: Sequence[SplitScores]) -> list[ResultRow]:
     """A row for each calibration size and subject, and one for all subjects."""
     rows = []
     for size, sized in group_by(splits, "calibration").items():
-        by_subject = {subject: summarise(own) for subject, own in group_by(sized, "subject").items()}
+        by_subject = {subject: summarise(of_subject) for subject, of_subject in group_by(sized, "subject").items()}
         by_subject.setdefault(POOLED, across_subjects(list(by_subject.values())))
         rows += [
             result_row({"model": model, "subject": subject, "calibration": size, **row})

@@ -31,8 +31,9 @@ def best_on_validation(stored: StoredStudy, results: Results, subject: str) -> t
     for name, result in results.items():
         if stored.definition(name).get("kind") in LABEL_FREE:  # it makes no decoder
             continue
-        if own := [unit for unit in result["units"] if unit["subject"] == subject]:
-            unit = max(own, key=lambda unit: size_order(unit["calibration"]))
+        units = [unit for unit in result["units"] if unit["subject"] == subject]
+        if units:
+            unit = max(units, key=lambda unit: size_order(unit["calibration"]))
             splits = [split for split in result["splits"] if split["unit"] == unit["label"]]
             # The decoder is of the first fold, whose test flashes validate in the others.
             row = summarise([split for split in splits if split["fold"] == splits[0]["fold"]])
@@ -45,7 +46,9 @@ def best_on_validation(stored: StoredStudy, results: Results, subject: str) -> t
 def best_on_test(rows: Sequence[ResultRow]) -> str | None:
     """The report's winner: the highest test AUC over all subjects, at the largest calibration size."""
     scored = [row for row in rows if row["subject"] == POOLED and row["auc"] is not None]
-    return max(scored, key=lambda row: (size_order(row["calibration"]), row["auc"]))["model"] if scored else None
+    if not scored:
+        return None
+    return max(scored, key=lambda row: (size_order(row["calibration"]), row["auc"]))["model"]
 
 
 def disagreement(stored: StoredStudy, subjects: Sequence[str] | None = None) -> str | None:
@@ -58,11 +61,13 @@ def disagreement(stored: StoredStudy, subjects: Sequence[str] | None = None) -> 
     if not others:
         return None
     taken = "; ".join(
-        f"'{name}'" + (f" for {listing(own, 6)}" if len(everyone) > 1 else "") for name, own in others.items()
+        f"'{name}'" + (f" for {listing(won_for, 6)}" if len(everyone) > 1 else "") for name, won_for in others.items()
     )
+    scope = " over all subjects" if len(everyone) > 1 else ""
+    metric = stored.facts["study"]["sweep"].get("metric", "auc")
     return (
-        f"Validation and test disagree: '{winner}' has the highest test AUC{' over all subjects' * (len(everyone) > 1)}"
-        f", but `train --study` goes by validation {stored.facts['study']['sweep'].get('metric', 'auc')} and takes "
-        f"{taken}. Early stopping and searches make validation scores optimistic, more for some models than for "
-        "others. --model takes any model, but the test score of one that is chosen by it is optimistic too."
+        f"Validation and test disagree: '{winner}' has the highest test AUC{scope}, but `train --study` goes by "
+        f"validation {metric} and takes {taken}. Early stopping and searches make validation scores optimistic, more "
+        "for some models than for others. --model takes any model, but the test score of one that is chosen by it is "
+        "optimistic too."
     )

@@ -24,8 +24,7 @@ from p300lit.analysis.types import (
 )
 from p300lit.errors import UserError, listing, suggest
 from p300lit.files import DamagedFile, read_bundle, read_either, read_json, safe_name, write_twice
-from p300lit.migrations.defaults import inherited_facts
-from p300lit.migrations.studies import FORMAT, upgraded_folder
+from p300lit.migrations.studies import upgraded_folder, with_inherited_facts
 from p300lit.models import users_kinds_in
 from p300lit.protocols import POOLED
 from p300lit.tracking.workspace import Workspace
@@ -57,15 +56,22 @@ class StoredStudy:
             from p300lit.study.yaml_file import read_document
 
             value = read_document(Path(word)).value
-            word = str(value.get("name", Path(word).stem)) if isinstance(value, Mapping) else word
-        if (stored := cls(workspace, word)).exists:
+            if isinstance(value, Mapping):
+                word = str(value.get("name", Path(word).stem))
+            else:
+                word = word
+        stored = cls(workspace, word)
+        if stored.exists:
             for path in stored.unreadable():
                 log.warning(str(DamagedFile(path)))
             return stored
         if any(stored.folder.glob("*.result.json")):
             raise DamagedFile(stored.folder / "study.json")
         names = [stored.name for stored in cls.all(workspace)]
-        advice = suggest(word, names) if names else "Start it with `p300lit run`, or pass --workspace."
+        if names:
+            advice = suggest(word, names)
+        else:
+            advice = "Start it with `p300lit run`, or pass --workspace."
         raise UserError(f"The workspace {workspace.root} has no study '{word}'. {advice}")
 
     @cached_property
@@ -107,8 +113,8 @@ class StoredStudy:
                     notes.setdefault(_changes(last, definition, before["data"], facts["data"]), []).append(name)
                 revisions.append({"signature": signature, "definition": definition})
             current = {name: signature for name, (signature, _) in models.items()}
-            whole = {**facts, **inherited_facts(before), "name": self.name, "models": current, "history": history}
-            self.facts = cast(StudyFacts, whole | {"format": FORMAT})
+            whole = {**facts, "name": self.name, "models": current, "history": history}
+            self.facts = cast(StudyFacts, with_inherited_facts(whole, before))
             write_twice(self.folder / "study.json", self.facts)
         return [
             f"Changed since the last run: {changes}. The old results of {listing(names)} are kept, and not mixed in."
@@ -122,10 +128,12 @@ class StoredStudy:
         return read_json(self.path(self.facts["models"][model], "result.json"))
 
     def units(self, model: str) -> list[UnitResult]:
-        return result["units"] if (result := self.result(model)) else []
+        result = self.result(model)
+        return result["units"] if result else []
 
     def splits(self, model: str) -> list[SplitResult]:
-        return result["splits"] if (result := self.result(model)) else []
+        result = self.result(model)
+        return result["splits"] if result else []
 
     def decoder_fits(self, model: str) -> list[str]:
         """The keys of the fits whose weights the model's decoders are made of."""
@@ -135,7 +143,8 @@ class StoredStudy:
 
     def has_hasty_stopping(self, model: str) -> bool:
         """Whether the result's dynamic stopping was set on validation rows alone, and not on held-out scores."""
-        return bool((result := self.result(model)) and result.get("hasty_stopping"))
+        result = self.result(model)
+        return bool(result and result.get("hasty_stopping"))
 
     def progress(self, model: str) -> Progress:
         return cast(Progress, read_json(self.path(self.facts["models"][model], "progress.json")) or {})
@@ -149,7 +158,8 @@ class StoredStudy:
 
     def scored_splits(self, model: str) -> list[ScoredSplit]:
         """The splits that have an AUC, each with its predictions."""
-        if not (result := self.result(model)):
+        result = self.result(model)
+        if not result:
             return []
         arrays = read_bundle(self.path(self.facts["models"][model], "predictions.npz"))[1]
         arrays = {name: values[arrays["label"] >= 0] for name, values in arrays.items()}
@@ -157,7 +167,7 @@ class StoredStudy:
         return [
             cast(
                 ScoredSplit,
-                {**split, **{k: own[starts[i] : starts[i + 1]] for k, own in arrays.items() if k != "split"}},
+                {**split, **{k: column[starts[i] : starts[i + 1]] for k, column in arrays.items() if k != "split"}},
             )
             for i, split in enumerate(result["splits"])
             if "auc" in split["test"]
@@ -167,12 +177,13 @@ class StoredStudy:
         """The results of the models that have finished, with the published figures beside them."""
         rows = []
         for model in self.facts["models"]:
-            if result := self.result(model):
+            result = self.result(model)
+            if result:
                 searches = {unit["label"]: unit.get("search", unit["label"]) for unit in result["units"]}
                 chosen = {searches[unit["label"]]: unit["params"] for unit in result["units"]}
                 for row in model_rows(model, result["splits"]):
-                    own = {searches[s["unit"]] for s in result["splits"] if _belongs(s, row)}
-                    if len(own) == 1 and (params := chosen[own.pop()]):
+                    labels = {searches[s["unit"]] for s in result["splits"] if _belongs(s, row)}
+                    if len(labels) == 1 and (params := chosen[labels.pop()]):
                         row["params"] = params
                     rows.append(result_row({**row, **self._published(row)}))
         return rows
@@ -180,8 +191,10 @@ class StoredStudy:
     def _published(self, row: ResultRow) -> Metrics:
         figures = (self.facts["study"].get("published") or {}).get("figures", {}).get(row["model"], {})
         pooled = {name: value for name, value in figures.items() if not isinstance(value, dict)}
-        own = figures.get(row["subject"], pooled if row["subject"] == POOLED else {})
-        return {f"published_{name}": value for name, value in own.items()} if row["calibration"] == "all" else {}
+        of_row = figures.get(row["subject"], pooled if row["subject"] == POOLED else {})
+        if row["calibration"] == "all":
+            return {f"published_{name}": value for name, value in of_row.items()}
+        return {}
 
     def status(self) -> list[StatusRow]:
         rows = []
@@ -218,22 +231,24 @@ def _brief(settings: Mapping[str, Any], key: str) -> str:
     return textwrap.shorten(str(settings.get(key, "default")), 60, placeholder="…")
 
 
+def _with_data_settings(definition: Mapping[str, Any], data: StoredData) -> dict[str, Any]:
+    return {**definition, **{f"data.{key}": value for key, value in data["settings"].items()}}
+
+
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any], old_data: StoredData, new_data: StoredData) -> str:
-    old, new = (
-        {**own, **{f"data.{k}": v for k, v in data["settings"].items()}}
-        for own, data in ((old, old_data), (new, new_data))
-    )
-    described = (
-        f"{key.replace('events.', 'preprocess.')} ({_brief(old, key)} -> {_brief(new, key)})"
-        for key in {**old, **new}
-        if old.get(key) != new.get(key)
-    )
-    changes = list({text.split()[0]: text for text in reversed(list(described))}.values())[::-1]
+    old, new = _with_data_settings(old, old_data), _with_data_settings(new, new_data)
+    by_name: dict[str, str] = {}
+    for key in {**old, **new}:
+        if old.get(key) != new.get(key):
+            name = key.replace("events.", "preprocess.")  # the same setting may stand under both
+            by_name.setdefault(name, f"{name} ({_brief(old, key)} -> {_brief(new, key)})")
+    changes = list(by_name.values())
     before, after = old_data["files"], new_data["files"]
     for verb, names in (
         ("added", after.keys() - before.keys()),
         ("removed", before.keys() - after.keys()),
         ("with other content", {name for name in before.keys() & after.keys() if before[name] != after[name]}),
     ):
-        changes += [f"data files {verb} ({listing(sorted(names), 3)})"] if names else []
+        if names:
+            changes.append(f"data files {verb} ({listing(sorted(names), 3)})")
     return listing(changes, 6) or "the data"

@@ -34,10 +34,12 @@ def winning_decoder(stored: StoredStudy, model: str | None, subject: str | None,
     if all(stored.definition(name).get("kind") in LABEL_FREE for name in ([model] if model else results)):
         raise UserError(NO_DECODER)
     owner = _owner(stored, decoder_subjects(results), subject)
-    if not (chosen := best_on_validation(stored, {model: results[model]} if model else results, owner)):
+    chosen = best_on_validation(stored, {model: results[model]} if model else results, owner)
+    if not chosen:
         raise UserError("There are no validation scores to choose a model by. Name one with --model.")
     name, unit = chosen
-    if (foreign := stored.foreign_kinds(name)) and not trust:
+    foreign = stored.foreign_kinds(name)
+    if foreign and not trust:
         raise UserError(f"Opening '{name}' imports {listing(foreign)}. If you trust the workspace, add --trust.")
     log.info(f"Taking '{name}'" + ("." if owner == POOLED else f" for {owner}."))
     decoder = unit_decoder(stored, unit)

@@ -215,11 +215,8 @@ def status(study: Where | None = None, *, workspace: Where = "mlruns") -> list[S
     [('lda', 'finished', 2, 2)]
     """
     place = Workspace(workspace)
-    return [
-        row
-        for stored in ([StoredStudy.find(place, str(study))] if study else StoredStudy.all(place))
-        for row in stored.status()
-    ]
+    studies = [StoredStudy.find(place, str(study))] if study else StoredStudy.all(place)
+    return [row for stored in studies for row in stored.status()]
 
 
 def write_report(

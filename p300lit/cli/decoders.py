@@ -39,9 +39,6 @@ def train(
     data: dict[str, Any],
 ) -> None:
     """Make a decoder from recordings, or from a study's winner."""
-    from p300lit.models import is_classical
-    from p300lit.training.launch import spares
-
     if bool(paths) == bool(study):
         raise UserError("Give either recordings to train on, or --study.")
     if study and unlabelled:
@@ -52,8 +49,7 @@ def train(
         decoder = p300lit.winner(study, model=model, subject=subject, workspace=workspace, trust=trust)
     else:
         how: dict[str, Any] = {"seed": seed, "device": device, "workers": workers, "unlabelled": unlabelled}
-        with spares(1 if model and is_classical(model) else workers):
-            decoder = p300lit.train(paths, model=model, pretrain=pretrain, trust=trust, **how, **data)
+        decoder = p300lit.train(paths, model=model, pretrain=pretrain, trust=trust, **how, **data)
     decoder.save(out)
 
     from p300lit.label_free.inferred_labels import inference_lines
@@ -79,7 +75,10 @@ def predict(
 
     table = p300lit.Decoder.load(file, trust=trust).predict(paths, adapt=adapt, **data)
     text = to_csv(table.to_dict("records"))
-    write_text(out, text) if out else print(text, end="")
+    if out:
+        write_text(out, text)
+    else:
+        print(text, end="")
 
 
 @with_data_options
@@ -108,7 +107,8 @@ def export(
     from p300lit.decoder.inputs import input_facts, input_sentence
 
     decoder = p300lit.Decoder.load(file, trust=trust)
-    print(written := decoder.export(out or file.with_suffix(".onnx")))
+    written = decoder.export(out or file.with_suffix(".onnx"))
+    print(written)
     if written.suffix == ".ckpt":
         say("The loaded NetworkModule takes scaled epochs. It has the `filtering` and the `scaler` that make them.")
         return

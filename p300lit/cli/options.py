@@ -47,7 +47,9 @@ _VALUES = {
 
 def _split(key: str, words: str) -> list[str]:
     """A comma separates words, unless it is part of a file's name."""
-    return [words] if key == "events" and os.path.lexists(words) else words.split(",")
+    if key == "events" and os.path.lexists(words):
+        return [words]
+    return words.split(",")
 
 
 def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -59,14 +61,15 @@ def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
         for key in _LISTS.keys() & data.keys():
             data[key] = [word for words in data[key] for word in _split(key, words) if word.strip()]
         for section, keys in (("variables", ("signal", "marker", "stimulus")), ("speller", ("matrix", "codes"))):
-            if own := {key: data.pop(key) for key in keys if key in data}:
-                data[section] = own
+            stated_keys = {key: data.pop(key) for key in keys if key in data}
+            if stated_keys:
+                data[section] = stated_keys
         command(**arguments, data=data)
 
     flags = {key: Annotated[list[str] | None, Option(metavar="A,B", help=text)] for key, text in _LISTS.items()}
     flags |= {key: Annotated[str | None, Option(metavar="VALUE", help=text)] for key, text in _VALUES.items()}
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "data"]
+    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "data"]
     added = [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=a) for k, a in flags.items()]
-    vars(wrapper)["__signature__"] = inspect.Signature([*own, *added])
-    wrapper.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+    vars(wrapper)["__signature__"] = inspect.Signature([*parameters, *added])
+    wrapper.__annotations__ = {p.name: p.annotation for p in (*parameters, *added)}
     return wrapper

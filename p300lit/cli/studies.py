@@ -57,7 +57,9 @@ def _show(
 
     def spread(table: "Table", *, by_subject: bool) -> list[str]:
         is_shown = table.has_spread and form in (Format.table, Format.latex)
-        return [tables.spread_note(rows, by_subject=by_subject)] if is_shown else []
+        if not is_shown:
+            return []
+        return [tables.spread_note(rows, by_subject=by_subject)]
 
     if not brief:
         _print(rows, lambda: in_full, [*spread(in_full[0], by_subject=True), *study_notes(stored)], form)
@@ -74,7 +76,9 @@ def _show(
 
 
 def _next_steps(name: str, workspace: Path, tracking_uri: str | None) -> str:
-    words = shlex.join([name, *["--workspace", str(workspace)] * (workspace.resolve() != WORKSPACE.resolve())])
+    words = shlex.quote(name)
+    if workspace.resolve() != WORKSPACE.resolve():
+        words += f" --workspace {shlex.quote(str(workspace))}"
     server = f" --tracking-uri {shlex.quote(tracking_uri)}" if tracking_uri else ""
     return f"Browse the runs:  p300lit ui {words}{server}\nWrite the report: p300lit report {words}"
 
@@ -91,10 +95,16 @@ def _print(
         print(to_csv(rows), end="")
     else:
         for table in (table for table in tables() if table.rows):
-            print(table.latex(), end="") if form == Format.latex else print_table(table.header, table.rows)
+            if form == Format.latex:
+                print(table.latex(), end="")
+            else:
+                print_table(table.header, table.rows)
             print()
     for note in notes:
-        print(printable(note)) if form == Format.table else say(note)
+        if form == Format.table:
+            print(printable(note))
+        else:
+            say(note)
 
 
 def run(
@@ -167,9 +177,11 @@ def trials(
     from p300lit.report.text.trial_tables import trials_table
     from p300lit.sweep.listing import trial_rows
 
-    rows = trial_rows(stored := _stored(workspace, study), model, subject)
-    notes = ["No trial has started yet."] * (not rows)
-    notes += ["The data are simulated: these scores say nothing about real EEG."] * stored.facts["data"]["simulated"]
+    stored = _stored(workspace, study)
+    rows = trial_rows(stored, model, subject)
+    notes = [] if rows else ["No trial has started yet."]
+    if stored.facts["data"]["simulated"]:
+        notes.append("The data are simulated: these scores say nothing about real EEG.")
     _print(rows, lambda: [trials_table(rows)], notes, format)
 
 
@@ -201,8 +213,9 @@ def importance(
 
     stored, rows, notes = _stored(workspace, study), [], []
     for model in searched_models(stored):
-        rows += (own := model.rows())
-        notes += [conclusion(own, model.alpha), *model.notes()]
+        of_model = model.rows()
+        rows += of_model
+        notes += [conclusion(of_model, model.alpha), *model.notes()]
     if stored.facts["data"]["simulated"]:
         notes.append("The data are simulated: these effects say nothing about real EEG.")
     _print(rows, lambda: [importance_table(rows, model.alpha)], notes, format)
@@ -248,10 +261,13 @@ def _experiment(place: "Workspace", study: str | None) -> str:
     from p300lit.analysis.stored_study import StoredStudy
     from p300lit.files import read_json
 
-    own = [facts["name"] for facts in map(read_json, sorted(place.studies.glob("*/objective.json"))) if facts]
+    of_objectives = [facts["name"] for facts in map(read_json, sorted(place.studies.glob("*/objective.json"))) if facts]
     if study:
-        return study if study in own else StoredStudy.find(place, study).name
-    if not (names := own + [stored.name for stored in StoredStudy.all(place)]):
+        if study in of_objectives:
+            return study
+        return StoredStudy.find(place, study).name
+    names = of_objectives + [stored.name for stored in StoredStudy.all(place)]
+    if not names:
         raise UserError(f"{place.root} holds no studies. Run one first, or pass --workspace.")
     return names[-1]
 

@@ -12,7 +12,10 @@ from p300lit.data.settings import Data
 
 def title(data: Data) -> str:
     """What a data set is called beside others."""
-    parts = [part for part in Path(data.path[0]).parts if not set(part) & set("*?[")] if data.path else []
+    if data.path:
+        parts = [part for part in Path(data.path[0]).parts if not set(part) & set("*?[")]
+    else:
+        parts = []
     return data.name or data.dataset or (Path(parts[-1]).stem if parts else "") or data.source
 
 
@@ -23,8 +26,8 @@ def all_items(data: Data) -> list[Item]:
     titles, items = [title(one) for one in sets], [find_items(one) for one in sets]
     channels = cache(lambda: next(chosen_recordings(items[0], data)).channels)
     found = []
-    for i, (one, name, own) in enumerate(zip(sets, titles, items, strict=True)):
+    for i, (one, name, set_items) in enumerate(zip(sets, titles, items, strict=True)):
         name = name if titles.count(name) == 1 else f"{name}{i + 1}"
         member = Membership(f"{name}-", one, channels if i else None)
-        found += [replace(item, name=f"{name}/{item.name}", member=member) for item in own]
+        found += [replace(item, name=f"{name}/{item.name}", member=member) for item in set_items]
     return found

@@ -15,7 +15,9 @@ from p300lit.errors import UserError, WrongInput
 def mne_epochs_in(given: Any) -> list[mne.BaseEpochs]:
     """MNE epochs, or the list that scikit-learn makes of them, as a list. It is empty for anything else."""
     pieces = given if isinstance(given, list | tuple) else [given]
-    return list(pieces) if all(isinstance(piece, mne.BaseEpochs) for piece in pieces) else []
+    if not all(isinstance(piece, mne.BaseEpochs) for piece in pieces):
+        return []
+    return list(pieces)
 
 
 def geometry_of(epochs: mne.BaseEpochs) -> Geometry:
@@ -44,9 +46,9 @@ def _samples(epochs: mne.BaseEpochs, geometry: Geometry) -> np.ndarray:
     return epochs.get_data(picks, verbose="error")[..., : geometry.n_times]
 
 
-def check_rate(own: float, wanted: float, who_wants: str) -> None:
-    if abs(own / wanted - 1) > 0.001:
-        raise WrongInput(f"The MNE object is sampled at {own:g} Hz, but {who_wants} {wanted:g} Hz.")
+def check_rate(found: float, wanted: float, who_wants: str) -> None:
+    if abs(found / wanted - 1) > 0.001:
+        raise WrongInput(f"The MNE object is sampled at {found:g} Hz, but {who_wants} {wanted:g} Hz.")
 
 
 def _picks(info: mne.Info, channels: Sequence[str]) -> list[int]:
@@ -54,7 +56,8 @@ def _picks(info: mne.Info, channels: Sequence[str]) -> list[int]:
         picks = electrodes.pick(channels, info.ch_names, "The MNE object")
     except UserError as error:
         raise WrongInput(str(error)) from None
-    if bad := [info.ch_names[i] for i in picks if info.ch_names[i] in info["bads"]]:
+    bad = [info.ch_names[i] for i in picks if info.ch_names[i] in info["bads"]]
+    if bad:
         raise WrongInput(f"The model needs {', '.join(bad)}, marked as bad here. Interpolate them, or clear the mark.")
     return picks
 

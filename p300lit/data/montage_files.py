@@ -29,12 +29,19 @@ def montage_names(path: Path) -> list[str]:
             raise UserError(f"{path}: not a montage that MNE can read ({error}).") from error
     lines = [line for line in read_text(path)[0].splitlines() if line.strip(" \t,;") and line.lstrip()[0] not in "#%/"]
     rows = [[cell.strip("\"'") for cell in re.findall(r'"[^"]*"|[^\s,;]+', line)] for line in lines]
-    words = [found for row in rows if (found := [cell for cell in row if not _NUMBER.fullmatch(cell)])]
+    words = []
+    for row in rows:
+        text = [cell for cell in row if not _NUMBER.fullmatch(cell)]
+        if text:
+            words.append(text)
     title = next((i for i, row in enumerate(words[:5]) if _TITLES & {cell.lower() for cell in row}), -1)
     words = words[title + 1 :]
     # The column of names is the first whose words all differ; another may give each channel's type.
-    columns = [[row[0] for row in words], [row[-1] for row in words]] if len(words) != 1 else words
+    columns = words  # a single line holds all the names
+    if len(words) != 1:
+        columns = [[row[0] for row in words], [row[-1] for row in words]]
     names = next((column for column in columns if len(set(column)) == len(column)), [])
-    if not (names := [name for name in names if not _LANDMARK.fullmatch(name)]):
+    names = [name for name in names if not _LANDMARK.fullmatch(name)]
+    if not names:
         raise UserError(f"{path}: found no column of distinct channel names. Put one name on each line.")
     return names

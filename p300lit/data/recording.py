@@ -92,7 +92,9 @@ def code_name(value: object) -> str:
         return str(int(value))
     text = " ".join(str(value).split())
     try:
-        return str(int(float(text))) if float(text).is_integer() else text
+        if not float(text).is_integer():
+            return text
+        return str(int(float(text)))
     except ValueError:
         return text
 

@@ -27,7 +27,9 @@ def spell_unit(unit: Any) -> Any:
 def _read_montage(names: list[str]) -> list[str]:
     """A montage file stands for the names in it."""
     try:
-        return montage_names(Path(names[0]).expanduser()) if len(names) == 1 and is_montage_file(names[0]) else names
+        if len(names) == 1 and is_montage_file(names[0]):
+            return montage_names(Path(names[0]).expanduser())
+        return names
     except UserError as error:
         raise ValueError(str(error)) from None
 
@@ -123,7 +125,8 @@ class Data(Settings):
             raise Misplaced("dataset", "the source 'moabb', and no other, needs a data set's name here.")
         if any(one.more for one in self.more):
             raise Misplaced("more", "list all data sets side by side.")
-        if both := set(self.target) & set(self.nontarget):
+        both = set(self.target) & set(self.nontarget)
+        if both:
             raise Misplaced("nontarget", f"'{min(both)}' is also listed as a target.")
         return self
 
@@ -196,7 +199,9 @@ class Epoching(Settings):
             return ()
         if self.filter == "butterworth":
             return ("order",)
-        return ("taps", "stopband") if self.taps and self.stopband and all(self.band or ()) else ()
+        if self.taps and self.stopband and all(self.band or ()):
+            return ("taps", "stopband")
+        return ()
 
 
 class Steps(Settings):

@@ -52,7 +52,8 @@ class Speller:
             raise UserError(
                 f"the text '{''.join(text)}' has {len(text)} characters, but the flashes make {character.max() + 1}."
             )
-        if strangers := [symbol for symbol in text if symbol not in self.symbols]:
+        strangers = [symbol for symbol in text if symbol not in self.symbols]
+        if strangers:
             raise UserError(f"'{strangers[0]}' is not in the speller's matrix.")
         wanted = np.array([self.symbols.index(symbol) for symbol in text])
         return self.lit[stimulus - 1, wanted[character]].astype(int)

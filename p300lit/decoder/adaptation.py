@@ -153,7 +153,10 @@ class Adapter:
         epochs = np.array(self._memory)
         sizes = np.sqrt(np.square(epochs - self.current.centre[:, None]).mean(axis=2)) / self.training.spread
         size = np.median(sizes, axis=1)
-        usual = max(float(np.quantile(size, 0.25)), 1.0) if self.seen >= LEAST_FLASHES else 1.0
+        if self.seen >= LEAST_FLASHES:
+            usual = max(float(np.quantile(size, 0.25)), 1.0)
+        else:
+            usual = 1.0
         return epochs[size <= _LOUD * usual]
 
 

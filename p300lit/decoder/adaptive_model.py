@@ -27,14 +27,17 @@ def _scaler_has_all(model: Trained) -> bool:
 
 def statistics_to_store(model: Trained, epochs: Epochs, rows: np.ndarray) -> Stored:
     """For a model that learnt from these rows."""
-    return None if _scaler_has_all(model) else Statistics.of(thinned(epochs.X, rows)).plain()
+    if _scaler_has_all(model):
+        return None
+    return Statistics.of(thinned(epochs.X, rows)).plain()
 
 
 def known_statistics(model: Trained, stored: Stored) -> Statistics | None:
     """Those of training. An old decoder that scales without whitening knows only its channels' sizes."""
     if stored and not _scaler_has_all(model):
         return Statistics.from_plain(stored)
-    if not _scales_flashes((scaler := model.scaler).steps):
+    scaler = model.scaler
+    if not _scales_flashes(scaler.steps):
         return None
     centre, spread, white = (part[0] for part in (scaler.centre, scaler.spread, scaler.white))
     return Statistics.of_scaler(centre, spread, white, robust=scaler.steps.scale == "robust")
@@ -70,10 +73,10 @@ class Follower:
         onset = events["onset"].to_numpy()
         runs = events.groupby(["recording", "subject", "session"]).indices
         with reproducibly(self._model.spec):
-            for (_, *session), own in sorted(runs.items(), key=lambda run: run[0]):
-                own = own[np.lexsort((rows[own], onset[own]))]
-                X = self.adapter(tuple(session))(epochs.X[rows[own]])
+            for (_, *session), positions in sorted(runs.items(), key=lambda run: run[0]):
+                positions = positions[np.lexsort((rows[positions], onset[positions]))]
+                X = self.adapter(tuple(session))(epochs.X[rows[positions]])
                 # Whatever the subject is called, a new session gets none of the statistics kept for that name.
-                prepared = Epochs(X, events.iloc[own].assign(subject="").reset_index(drop=True), epochs.geometry)
-                scores[own] = self._model.score_rows(prepared, np.arange(len(own)))
+                prepared = Epochs(X, events.iloc[positions].assign(subject="").reset_index(drop=True), epochs.geometry)
+                scores[positions] = self._model.score_rows(prepared, np.arange(len(positions)))
         return scores

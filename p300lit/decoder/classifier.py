@@ -151,7 +151,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         >>> classifier.classes_.tolist()
         [0, 1]
         """
-        if pieces := mne_epochs_in(X):
+        pieces = mne_epochs_in(X)
+        if pieces:
             geometry = self._geometry_of_mne(pieces[0])
             X = _checked(as_array(pieces, geometry))
         else:
@@ -160,9 +161,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.has_names_ = bool(pieces) or self.channels is not None
         self.classes_, label = np.unique(_checked_labels(y, len(X)), return_inverse=True)
         self.n_features_in_ = X.shape[1]
-        own = {key: value for key, value in defaults_of(self.kind).preprocess.items() if key in Steps.model_fields}
+        usual = {key: value for key, value in defaults_of(self.kind).preprocess.items() if key in Steps.model_fields}
         with under("preprocess"):
-            steps = validate(Steps, own | dict(self.preprocess or {}))
+            steps = validate(Steps, usual | dict(self.preprocess or {}))
         with under("params"):
             spec = ModelSpec.resolve(self.kind, as_parameter(dict(self.params or {})), steps)
         warn_of_slow_precision(spec.cpu_precisions)
@@ -170,7 +171,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return self
 
     def _geometry_of_array(self, X: np.ndarray) -> Geometry:
-        names = [f"ch{i + 1}" for i in range(X.shape[1])] if self.channels is None else self.channels
+        if self.channels is None:
+            names = [f"ch{i + 1}" for i in range(X.shape[1])]
+        else:
+            names = list(self.channels)
         if len(names) != X.shape[1]:
             raise ValueError(f"The epochs have {X.shape[1]} channels, but {len(names)} are named.")
         if self.sfreq is None:
@@ -186,16 +190,18 @@ class Classifier(ClassifierMixin, BaseEstimator):
             check_rate(geometry.sfreq, self.sfreq, "sfreq is")
         if self.tmin is not None and abs(self.tmin - geometry.tmin) > 0.51 / geometry.sfreq:
             raise WrongInput(f"The epochs start at {geometry.tmin:g} s, but tmin is {self.tmin:g}.")
-        return geometry if self.channels is None else replace(geometry, channels=tuple(self.channels))
+        if self.channels is None:
+            return geometry
+        return replace(geometry, channels=tuple(self.channels))
 
     def _as_in_fit(self, pieces: list[mne.BaseEpochs]) -> np.ndarray:
         geometry = self.model_.geometry
         if self.has_names_:
             return as_array(pieces, geometry)
         log.warning("The classifier was fitted on arrays without `channels`, so channels are taken in their order.")
-        own = geometry_of(pieces[0])
-        tmin = own.tmin if self.tmin is None else self.tmin
-        return as_array(pieces, Geometry(own.channels, geometry.n_times, self.sfreq or own.sfreq, tmin))
+        given = geometry_of(pieces[0])
+        tmin = given.tmin if self.tmin is None else self.tmin
+        return as_array(pieces, Geometry(given.channels, geometry.n_times, self.sfreq or given.sfreq, tmin))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Score epochs.

@@ -117,14 +117,18 @@ class Decoder:
 
     def facts(self) -> dict[str, Any]:
         """Not public. All but the model, as plain data."""
-        others = {"other_cuts": [epoching.plain() for _, epoching in self.others]} if self.others else {}
-        own = {"cut": self.epoching.plain(), "calibration": asdict(self.calibration), "origin": asdict(self.origin)}
-        return own | others | ({"scope": asdict(self.scope)} if self.scope else {})
+        if self.others:
+            others = {"other_cuts": [epoching.plain() for _, epoching in self.others]}
+        else:
+            others = {}
+        always = {"cut": self.epoching.plain(), "calibration": asdict(self.calibration), "origin": asdict(self.origin)}
+        return always | others | ({"scope": asdict(self.scope)} if self.scope else {})
 
     @classmethod
     def assemble(cls, models: Sequence[Trained], facts: Mapping[str, Any]) -> Self:
         """Not public. The decoder of its models and its `facts`."""
-        if changed := sorted({kind for model in models for kind in changed_kinds(model.spec)}):
+        changed = sorted({kind for model in models for kind in changed_kinds(model.spec)})
+        if changed:
             log.warning(
                 f"The code of {listing(changed)}, or the version of Python or of a library that it uses, has changed "
                 "since this decoder was trained. Its scores may differ, and its estimate may not hold."
@@ -199,8 +203,11 @@ class Decoder:
         """
         header, arrays = self.model.dump()
         for i, (model, _) in enumerate(self.others):
-            own_header, own_arrays = model.dump()
-            header["others"], arrays = [*header.get("others", []), own_header], arrays | nest(f"other{i}", own_arrays)
+            member_header, member_arrays = model.dump()
+            header["others"], arrays = (
+                [*header.get("others", []), member_header],
+                arrays | nest(f"other{i}", member_arrays),
+            )
         version = {"decoder_format": self._lowest_format(), "p300lit": __version__}
         write_bundle(Path(path), version | self.facts() | header, arrays)
 
@@ -236,9 +243,12 @@ class Decoder:
         True
         """
         header, arrays = read_decoder(path)
-        if (foreign := [kind for kind in kinds_in(header) if is_users(kind)]) and not trust:
+        foreign = [kind for kind in kinds_in(header) if is_users(kind)]
+        if foreign and not trust:
             raise UserError(f"{path}: opening it imports {listing(foreign)}. If you trust the file, add --trust.")
-        others = (restore(own, unnest(f"other{i}", arrays)) for i, own in enumerate(header.get("others", [])))
+        others = (
+            restore(of_member, unnest(f"other{i}", arrays)) for i, of_member in enumerate(header.get("others", []))
+        )
         return cls.assemble([restore(header, arrays), *others], header)
 
     def score(self, epoch: Any) -> Any:
@@ -466,7 +476,8 @@ class Decoder:
             return export_ckpt(self.model, self.epoching, self.origin, Path(path))
         from p300lit.decoder.export import export_onnx
 
-        if not share_input(members := self._members):
+        members = self._members
+        if not share_input(members):
             raise UserError(
                 "This decoder averages trials with different filters or electrodes, so it has no one input to export. "
                 "Run the study with sweep.keep: 1."

@@ -27,7 +27,7 @@ def _folds(events: pd.DataFrame, rows: np.ndarray) -> list[np.ndarray]:
         groups = Groups(events, unit)
         if groups.count(rows) >= FOLDS and (unit == "subject" or events["character"].min() >= 0):
             parts = np.array_split(pd.unique(groups.group[rows]), FOLDS)
-            folds = [rows[np.isin(groups.group[rows], own)] for own in parts]
+            folds = [rows[np.isin(groups.group[rows], part)] for part in parts]
             if all(len(set(label[fold])) == 2 for fold in folds):
                 return folds
     return [rows[block] for block in time_blocks(label[rows], FOLDS)]
@@ -50,8 +50,8 @@ def calibrate(
 ) -> tuple[Calibration, dict[str, Any]]:
     """Probabilities and an estimate, from each fold's held-out rows and their scores."""
     scores = np.zeros(len(epochs))
-    for fold, own in tested:
-        scores[fold] = own
+    for fold, fold_scores in tested:
+        scores[fold] = fold_scores
     aucs = [auc(epochs.y[fold], scores[fold]) for fold, _ in tested]
     estimate = {"folds": len(aucs), "auc": float(np.mean(aucs)), "auc_sd": stdev(aucs)}
     spelled = speller_metrics(characters(epochs.events, epochs.spellers, rows, scores[rows]))

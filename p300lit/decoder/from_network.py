@@ -39,7 +39,10 @@ def decoder_parts(module: nn.Module, data: EpochsDataModule) -> tuple[Trained, E
         scores = model.score_rows(epochs, val)
         calibration = replace(Calibration.fit(epochs.y[val], scores), rule=abstention_rule(epochs, [(val, scores)]))
     held = test if len(test) else val
-    estimate = flash_metrics(epochs.y[held], model.score_rows(epochs, held)) if len(held) else {}
+    if len(held):
+        estimate = flash_metrics(epochs.y[held], model.score_rows(epochs, held))
+    else:
+        estimate = {}
     seen = {*map(tuple, earlier), *map(tuple, epochs.identify(np.r_[data.train_rows, val]))}
     origin = Origin(epochs.provenance.in_microvolts, epochs.provenance.reading, sorted(map(list, seen)), estimate)
     origin.statistics = [statistics_to_store(model, epochs, data.train_rows)]

@@ -52,7 +52,9 @@ class _Scores(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.scaler(x.float())  # an ensemble's members get it in double precision
-        return self.core.score(x).double() if isinstance(self.core, Network) else self.core(x.double())
+        if isinstance(self.core, Network):
+            return self.core.score(x).double()
+        return self.core(x.double())
 
 
 def _double(values: object) -> Tensor:

@@ -30,7 +30,8 @@ def input_facts(member: Member, in_microvolts: bool) -> dict[str, Any]:
 def input_sentence(facts: Mapping[str, Any]) -> str:
     low, high = facts["band"] or (None, None)
     steps = []
-    if reference := facts["reference"]:
+    reference = facts["reference"]
+    if reference:
         steps.append(f"re-referenced to {listing(reference) if isinstance(reference, list) else f'the {reference}'}")
     if facts["notch"]:
         steps.append(f"notch-filtered at {facts['notch']:g} Hz")
@@ -38,7 +39,8 @@ def input_sentence(facts: Mapping[str, Any]) -> str:
         edges = [f"{word} {edge:g} Hz" for word, edge in (("above", low), ("below", high)) if edge]
         design = f"Butterworth of order {facts['order']}" if "order" in facts else "FIR"
         steps.append(f"filtered {' and '.join(edges)} (zero-phase {design})")
-    if edge := facts["anti_alias"]:
+    edge = facts["anti_alias"]
+    if edge:
         design = f"zero-phase Butterworth of order {ANTI_ALIAS_ORDER}"
         steps.append(f"low-passed at {edge:g} Hz ({design}) before a drop in rate")
     steps.append("cut from {:g} to {:g} s".format(*facts["window"]) + f" at {facts['sfreq']:g} Hz")

@@ -68,7 +68,9 @@ def channels_of(members: Sequence[Member]) -> list[str]:
 def share_input(members: Sequence[Member]) -> bool:
     """Whether all take the same filtered epochs."""
     first = members[0]
-    return all((own.model.geometry, own.epoching) == (first.model.geometry, first.epoching) for own in members[1:])
+    return all(
+        (member.model.geometry, member.epoching) == (first.model.geometry, first.epoching) for member in members[1:]
+    )
 
 
 @lru_cache(maxsize=16)

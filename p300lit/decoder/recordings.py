@@ -45,7 +45,10 @@ class NewRecordings:
 
     def scored(self) -> Iterator[tuple[pd.DataFrame, UniformRecording]]:
         """Each recording, after its event table with `score`."""
-        followers = [Follower(member.model, member.statistics) for member in self.members] if self.adapt else []
+        if self.adapt:
+            followers = [Follower(member.model, member.statistics) for member in self.members]
+        else:
+            followers = []
         items, data = open_recordings(self.given, self.options)
         like = self.origin.reading | {"needed": self.origin.interpolated_from or channels_of(self.members)}
         for number, recording in enumerate(chosen_recordings(items, data, partial(read_uniform, like=like))):
@@ -111,9 +114,9 @@ class NewRecordings:
             log.warning(f"{recording.item.origin}: {warning}")
         if followers:
             named = (replace(epochs, events=events) for epochs in inputs)
-            scores = [own.score_rows(epochs, rows) for own, epochs in zip(followers, named, strict=True)]
+            scores = [adaptive.score_rows(epochs, rows) for adaptive, epochs in zip(followers, named, strict=True)]
         else:
-            scores = [own.model.score_rows(epochs, rows) for own, epochs in zip(self.members, inputs, strict=True)]
+            scores = [one.model.score_rows(epochs, rows) for one, epochs in zip(self.members, inputs, strict=True)]
         events["score"] = np.nan
         events.loc[rows, "score"] = np.mean(scores, axis=0)
         return events
@@ -128,9 +131,15 @@ class NewRecordings:
         """A warning, if some channels are far from what they were in training."""
         far: dict[str, float] = {}
         for member, epochs in zip(self.members, inputs, strict=True):
-            if training := known_statistics(member.model, member.statistics):
+            training = known_statistics(member.model, member.statistics)
+            if training:
                 far = {member.channels[i]: r for i, r in far_channels(training, thinned(epochs.X, rows)).items()} | far
         sizes = listing(f"{name} ({ratio:.{0 if ratio >= 10 else 2}f} times)" for name, ratio in far.items())
-        cause = "the unit and the gain" if len(far) == len(channels_of(self.members)) else "the electrodes"
+        if len(far) == len(channels_of(self.members)):
+            cause = "the unit and the gain"
+        else:
+            cause = "the electrodes"
         advice = f"check {cause}" + ("" if self.adapt else ", or add --adapt")
-        return [f"channels are far from their size in training: {sizes}; {advice}"] if far else []
+        if not far:
+            return []
+        return [f"channels are far from their size in training: {sizes}; {advice}"]

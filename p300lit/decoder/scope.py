@@ -63,7 +63,8 @@ def scaled_people(members: Sequence[Member], scope: Scope | None) -> list[str]:
 
 def people_of(members: Sequence[Member], scope: Scope | None, seen: Sequence[Sequence[str]]) -> People | None:
     """None where everyone is scaled alike. `seen` are the recordings of training."""
-    if not (names := scaled_people(members, scope)):
+    names = scaled_people(members, scope)
+    if not names:
         return None
     if scope:
         return People(names, [*seen, *scope.recordings])
@@ -76,7 +77,8 @@ def people_of(members: Sequence[Member], scope: Scope | None, seen: Sequence[Seq
 
 def warn_of_single_epochs(members: Sequence[Member], scope: Scope | None) -> None:
     """They say neither whose they are, nor what came before them."""
-    if names := scaled_people(members, scope):
+    names = scaled_people(members, scope)
+    if names:
         log.warning(
             f"The decoder scales each of {listing(names, 6)} by statistics of their own, and cannot tell whose single "
             "epochs are, so its estimate does not hold for them. Use `predict` on whole recordings, `session()`, or "

@@ -29,7 +29,10 @@ class Session:
 
     def __init__(self, members: Sequence[Member], *, adapt: bool) -> None:
         self._members = members
-        self._followers = [Follower(member.model, member.statistics) for member in members] if adapt else []
+        if adapt:
+            self._followers = [Follower(member.model, member.statistics) for member in members]
+        else:
+            self._followers = []
 
     @property
     def far_channels(self) -> dict[str, float]:
@@ -50,7 +53,7 @@ class Session:
         ['Fz']
         """
         pairs = zip(self._members, self._followers, strict=False)
-        return {own.channels[i]: ratio for own, follower in pairs for i, ratio in follower.adapter().far.items()}
+        return {member.channels[i]: ratio for member, follower in pairs for i, ratio in follower.adapter().far.items()}
 
     def score(self, epoch: Any) -> Any:
         """Score the next epoch, or the next several, and learn from them.
@@ -77,7 +80,8 @@ class Session:
         if not share_input(self._members):
             raise UserError("This decoder averages models that filter differently. Use score_raw or predict.")
         geometry = self._members[0].model.geometry
-        if pieces := mne_epochs_in(epoch):
+        pieces = mne_epochs_in(epoch)
+        if pieces:
             epoch = as_array(pieces, geometry)
         epoch, shape = np.asarray(epoch, np.float32), (len(geometry.channels), geometry.n_times)
         if epoch.shape[-2:] != shape or epoch.ndim > 3:
@@ -113,11 +117,13 @@ class Session:
         signal, names = np.asarray(signal, float), channels or channels_of(self._members)
         if signal.ndim != 2 or len(signal) != len(names):
             raise UserError(f"The buffer must have {len(names)} rows, not the shape {signal.shape}.")
-        return float(self._mean([own.cut_buffer(signal, onset, sfreq, names)[None] for own in self._members])[0])
+        return float(self._mean([member.cut_buffer(signal, onset, sfreq, names)[None] for member in self._members])[0])
 
     def _mean(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
         """Of the members' scores. Input that is refused leaves no trace in any of them."""
         if not all(np.isfinite(epochs).all() for epochs in inputs):
             raise UserError("The epoch holds NaN or infinite samples.")
         scorers: Sequence[Follower | Member] = self._followers or self._members
-        return np.mean([own.score(np.array(X, np.float32)) for own, X in zip(scorers, inputs, strict=True)], axis=0)
+        return np.mean(
+            [scorer.score(np.array(X, np.float32)) for scorer, X in zip(scorers, inputs, strict=True)], axis=0
+        )

@@ -134,7 +134,10 @@ def train(
             first = base.model.spec.on_device_of(spec)
         else:
             first = ModelSpec.resolve(kind, params, settings.steps)
-            spec = first if pretrain is None else ModelSpec.resolve(kind, params, settings.steps, {})
+            if pretrain is None:
+                spec = first
+            else:
+                spec = ModelSpec.resolve(kind, params, settings.steps, {})
     warn_of_slow_precision(spec.cpu_precisions)
     with ExitStack() as stack:
         with training_on(device):
@@ -147,7 +150,10 @@ def train(
             dataset.check_band(settings.epoching)
         events = dataset.events(settings) if unlabelled else dataset.usable_events(settings)
         announce(dataset, settings)
-        others = stack.enter_context(_others(pretrain, options)) if pretrain is not None and not base else None
+        if pretrain is not None and not base:
+            others = stack.enter_context(_others(pretrain, options))
+        else:
+            others = None
         if unlabelled:
             sources = (others, _source_events(others, dataset, settings)) if others else None
             with reproducibly(ModelSpec("self-calibrating", {}, Steps())):
@@ -163,7 +169,8 @@ def train(
         if base:
             _check_base(base, dataset, epochs, rows)
         elif others:
-            if len(subjects := events["subject"].unique()) > 1:
+            subjects = events["subject"].unique()
+            if len(subjects) > 1:
                 log.warning(
                     f"Training on {listing(subjects)} together. Each path to pretrain on needs its own --pretrain."
                 )
@@ -177,13 +184,14 @@ def train(
             fits += [Fold(first, None, *fold, optional=True) for fold in folds]
         fitter = Fitter(dataset.cache, cached.key, events, seed)
         trained, scores = fitter.fit_all(spec, start, rows, fits, pool)
-        tested = [(fit.held_out, own) for fit, own in zip(fits, scores, strict=True)]
+        tested = [(fit.held_out, fold_scores) for fit, fold_scores in zip(fits, scores, strict=True)]
         calibration, estimate = calibrate(epochs, rows, tested[: len(folds)])
         if unlabelled:  # the labels were chosen to fit these flashes, so an AUC against them would measure nothing
             estimate = inferred
         elif estimate["auc"] < 0.5 + 2 * chance_spread(*np.bincount(epochs.y[rows])[::-1]):
             log.warning("The estimate cannot be told from chance. Check the recordings with `p300lit inspect`.")
-        if (from_scratch := tested[len(folds) :]) and all(np.isfinite(own).all() for _, own in from_scratch):
+        from_scratch = tested[len(folds) :]
+        if from_scratch and all(np.isfinite(fold_scores).all() for _, fold_scores in from_scratch):
             estimate |= _against_scratch(epochs.y, tested[: len(folds)], from_scratch)
         origin = replace(Origin.of(dataset, rows, epochs.geometry.channels, earlier), estimate=estimate)
         origin.statistics = [statistics_to_store(trained, epochs, rows)]
@@ -199,7 +207,10 @@ def _against_scratch(label: np.ndarray, pretrained: Sequence[Scored], from_scrat
     gain = auc_gain([(label[rows], scores, other_scores) for (rows, scores), (_, other_scores) in pairs])
     alone = float(np.mean([auc(label[rows], scores) for rows, scores in from_scratch]))
     if gain.mean <= 0:
-        doubt = "" if gain.high is not None and gain.high < 0 else " The difference cannot be told from none."
+        if gain.high is not None and gain.high < 0:
+            doubt = ""
+        else:
+            doubt = " The difference cannot be told from none."
         log.warning(
             f"Pretraining does not help here: the cross-validated AUC is {alone + gain.mean:.3f} with it, and "
             f"{alone:.3f} without.{doubt}"
@@ -226,7 +237,8 @@ def _others(pretrain: Any, options: Mapping[str, Any]) -> Iterator[Dataset]:
 
 def _tell_coverage(dataset: Dataset, wanted: Sequence[str], who: str) -> bool:
     """Returns whether anything is interpolated."""
-    if missing := lacking(wanted, dataset.survey.channels):
+    missing = lacking(wanted, dataset.survey.channels)
+    if missing:
         sentence, is_poor = coverage(dataset.survey.channels, wanted, who)
         log.log(logging.WARNING if is_poor else logging.INFO, sentence)
     return bool(missing)
@@ -254,26 +266,28 @@ def _check_base(base: Decoder, dataset: Dataset, epochs: Epochs, rows: np.ndarra
         log.warning("The pretrained decoder has learnt from some of these recordings, so the estimate is too high.")
 
 
-def _source_events(others: Dataset, own: Dataset, settings: Preprocess) -> pd.DataFrame:
+def _source_events(others: Dataset, target: Dataset, settings: Preprocess) -> pd.DataFrame:
     """The event table to pretrain on. Recordings that are also the target's are left out."""
-    events, targets = others.usable_events(settings), own.identify(np.arange(len(own.flashes)))
+    events, targets = others.usable_events(settings), target.identify(np.arange(len(target.flashes)))
     contents = [file["content"] for file in others.survey.files]
-    is_own = [[contents[n], name] in targets for n, name in zip(events["recording"], events["subject"], strict=True)]
-    if all(is_own):
+    is_targets = [
+        [contents[n], name] in targets for n, name in zip(events["recording"], events["subject"], strict=True)
+    ]
+    if all(is_targets):
         raise UserError("The recordings to pretrain on are the ones to train on. Give other people's.")
-    return events.assign(dropped=events["dropped"].mask(is_own, "target"))
+    return events.assign(dropped=events["dropped"].mask(is_targets, "target"))
 
 
 def _pretrain(
-    spec: ModelSpec, others: Dataset, own: Dataset, settings: Preprocess, seed: int
+    spec: ModelSpec, others: Dataset, target: Dataset, settings: Preprocess, seed: int
 ) -> tuple[Trained, list[list[str]]]:
     """The pretrained model, and what it has seen."""
-    events = _source_events(others, own, settings)
+    events = _source_events(others, target, settings)
     rows, val = pretraining_split(events, None, None, seed)
     log.info(f"Pretraining on {len(rows) + len(val):,} flashes of {listing(events['subject'].iloc[rows].unique())}.")
     for warning in others.survey.warnings:
         log.warning(warning)
-    cached = own.epochs(settings.epoching, own.channels(settings))
+    cached = target.epochs(settings.epoching, target.channels(settings))
     epochs = others.epochs(cached.epoching, cached.epochs.geometry.channels, interpolate=True).epochs
     if epochs.geometry != cached.epochs.geometry:
         raise UserError("The epochs to pretrain on are shorter than those to train on.")

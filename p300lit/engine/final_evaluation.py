@@ -67,7 +67,7 @@ def evaluate_on_test(
     )
     measure = SplitMetrics(model, candidates[0], split, fit, worker)
     epochs, length = measure.epochs, max(model.epochs(candidate).epoching.length for candidate in candidates)
-    starts = (own.start.key if isinstance(own.start, Fit) else own.start for own in fits)
+    starts = (one_fit.start.key if isinstance(one_fit.start, Fit) else one_fit.start for one_fit in fits)
     row: SplitScores = {
         "subject": split.subject,
         "calibration": split.calibration,
@@ -131,7 +131,9 @@ def _statistics(model: ModelPlan, fit: Fit, trained: Trained) -> Stored:
         return statistics_to_store(trained, open_epochs(model.plan.store.cache, fit.data).epochs, fit.train)
     if isinstance(fit.start, Fit):
         return _statistics(model, fit.start, trained)
-    return next(iter(model.base.pretrained.origin.statistics), None) if model.base.pretrained else None
+    if not model.base.pretrained:
+        return None
+    return next(iter(model.base.pretrained.origin.statistics), None)
 
 
 def _scores_of_defaults(model: ModelPlan, split: Split, worker: FitWorker) -> np.ndarray | None:
@@ -149,7 +151,8 @@ def pretraining_gain(
     model: ModelPlan, candidate: Candidate, tested: EvaluatedSplit, worker: FitWorker
 ) -> Estimate | None:
     """How far the validation AUC lies above that of the same model without pretraining."""
-    if fit := model.from_scratch(candidate, tested.split):
+    fit = model.from_scratch(candidate, tested.split)
+    if fit:
         with suppress(FitFailed):
             label = model.plan.events["label"].to_numpy()[fit.val]
             return auc_gain([(label, tested.outcome.val_scores, worker.compute(fit).val_scores)])
@@ -162,7 +165,10 @@ def pretrained_decoder(model: ModelPlan, fit: Fit, estimate: Metrics) -> Decoder
     seen = dataset.identify(np.r_[fit.train, fit.val])
     origin = replace(Origin.of(model.plan.dataset, fit.train[:0], trained.geometry.channels, seen), estimate=estimate)
     origin.statistics, outcome = [_statistics(model, fit, trained)], store.outcome(fit.key)
-    calibration = Calibration.fit(events["label"].to_numpy()[fit.val], outcome.val_scores) if outcome else Calibration()
+    if outcome:
+        calibration = Calibration.fit(events["label"].to_numpy()[fit.val], outcome.val_scores)
+    else:
+        calibration = Calibration()
     return Decoder(trained, open_epochs(store.cache, fit.data).epoching, calibration, origin)
 
 
@@ -170,8 +176,8 @@ def make_decoder(model: ModelPlan, tested: EvaluatedSplit, n_splits: int, pretra
     """The decoder that met the test set, with probabilities calibrated on the validation scores, to be stored."""
     plan, fit = model.plan, tested.fit
     store = plan.store
-    members = [(store.trained(own), open_epochs(store.cache, own.data).epoching) for own in tested.finals]
-    sources = [pretrained_decoder(model, own.start, {}) for own in tested.finals if isinstance(own.start, Fit)]
+    members = [(store.trained(final), open_epochs(store.cache, final.data).epoching) for final in tested.finals]
+    sources = [pretrained_decoder(model, final.start, {}) for final in tested.finals if isinstance(final.start, Fit)]
     sources += [pretrained] if pretrained else []
     calibration = sources[0].calibration if sources else Calibration()
     if len(fit.val):
@@ -183,7 +189,9 @@ def make_decoder(model: ModelPlan, tested: EvaluatedSplit, n_splits: int, pretra
         Origin.of(plan.dataset, np.r_[fit.train, fit.val], members[0][0].geometry.channels, earlier),
         estimate={name: v for name, v in tested.row["test"].items() if name not in _NOT_OF_THE_DECODER},
         sums_probabilities=model.study.spelling.sum == "probabilities",
-        statistics=[_statistics(model, own, trained) for own, (trained, _) in zip(tested.finals, members, strict=True)],
+        statistics=[
+            _statistics(model, final, trained) for final, (trained, _) in zip(tested.finals, members, strict=True)
+        ],
     )
     calibration = replace(calibration, rule=tested.rule or calibration.rule)
     return Decoder(*members[0], calibration, origin, members[1:], _scope(model, tested, n_splits))
@@ -194,8 +202,11 @@ def _scope(model: ModelPlan, tested: EvaluatedSplit, n_splits: int) -> Scope:
     subjects, label = events["subject"].to_numpy()[test], events["label"].to_numpy()[test]
     aucs: dict[str, float | None] = {}
     for subject in dict.fromkeys(subjects):
-        own = (subjects == subject) & (label >= 0)
-        aucs[subject] = auc(label[own], tested.scores[own]) if len(set(label[own])) == 2 else None
+        is_of_subject = (subjects == subject) & (label >= 0)
+        if len(set(label[is_of_subject])) == 2:
+            aucs[subject] = auc(label[is_of_subject], tested.scores[is_of_subject])
+        else:
+            aucs[subject] = None
     return Scope(
         tested=aucs,
         were_new=set(aucs).isdisjoint(events["subject"].to_numpy()[tested.split.train]),

@@ -17,6 +17,7 @@ from p300lit.analysis.rows import metric_of, model_rows
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Metrics, ModelResult, ResultRow
 from p300lit.data.epoching.dataset import Dataset
+from p300lit.data.settings import Data
 from p300lit.decoder.decoder import Decoder
 from p300lit.engine.final_evaluation import EvaluatedSplit
 from p300lit.files import digest, read_json
@@ -91,9 +92,15 @@ class ModelLogger:
         return self._start(key, f"{self.title} {name}", {**self.tags, **tags, PARENT: self.parent.id}, params)
 
     def _log_data(self, run: RunRef, dataset: Dataset, context: str) -> None:
-        is_own, files = dataset is self.model.plan.dataset, [file["name"] for file in dataset.survey.files]
-        data = self.model.study.data if is_own or not self.model.base.transfer else self.model.base.transfer.data
-        name = data.source if data and data.source != "recordings" else f"{self.model.study.name} {context} data"
+        is_of_study, files = dataset is self.model.plan.dataset, [file["name"] for file in dataset.survey.files]
+        if is_of_study or not self.model.base.transfer:
+            data: Data | None = self.model.study.data
+        else:
+            data = self.model.base.transfer.data
+        if data and data.source != "recordings":
+            name: str = data.source
+        else:
+            name = f"{self.model.study.name} {context} data"
         log_data(self.experiment, run, name, dataset.key, files, context)
 
     @contextmanager
@@ -119,7 +126,9 @@ class ModelLogger:
         run = self.experiment.known.get(f"pretraining-{fit.key}")
         if run and self.experiment.logs_again and run.owner != self.stores.owner:
             return None
-        return run if run and (run.deleted or run.status == "FINISHED") else None
+        if run and (run.deleted or run.status == "FINISHED"):
+            return run
+        return None
 
     def open_pretraining(self, fit: Fit, target: str) -> RunRef:
         sources = sorted(set(self.model.sources[1]["subject"].to_numpy()[fit.train]))

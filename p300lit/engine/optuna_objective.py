@@ -125,10 +125,10 @@ class Objective:
             )
         with _TURNS, self.workspace.presence(model.study.name) as owner, naming(self.namer):
             params = model.space.suggest(trial) if values is None else {}
-            own = None if values is None else self._candidate(values)
-            run = self._open(trial, owner, own.settings() if own else model.trial_settings(params))
+            given = None if values is None else self._candidate(values)
+            run = self._open(trial, owner, given.settings() if given else model.trial_settings(params))
             try:
-                validation = self._validate(trial, own or model.candidate(params), run, prunes=count == 1)
+                validation = self._validate(trial, given or model.candidate(params), run, prunes=count == 1)
             except optuna.TrialPruned as stop:
                 self.experiment.close(run, "pruned", {"reason": str(stop)})
                 raise
@@ -143,7 +143,9 @@ class Objective:
             score = fmean(validation.scores) if pooled is None else pooled
             metrics = validation.metrics() | {f"cost_{name}": value for name, value in costs.items()}
             self.experiment.close(run, "complete", metrics=metrics | {"score": score})
-        return score if count == 1 else (score, costs[model.study.sweep.against or ""])
+        if count == 1:
+            return score
+        return (score, costs[model.study.sweep.against or ""])
 
     def _count_objectives(self, trial: Any) -> int:
         """Optuna minimizes unless it is told otherwise, which would find the worst model."""
@@ -152,7 +154,10 @@ class Objective:
             return 1
         found = [direction.name.lower() for direction in trial.study.directions]
         if found not in ([sweep.direction], sweep.directions):
-            wanted = f"directions={sweep.directions}" if sweep.against else f"direction='{sweep.direction}'"
+            if sweep.against:
+                wanted = f"directions={sweep.directions}"
+            else:
+                wanted = f"direction='{sweep.direction}'"
             raise UserError(f"Trials are scored by '{sweep.metric}'. Create the Optuna study with {wanted}.")
         return len(found)
 

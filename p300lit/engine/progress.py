@@ -50,7 +50,8 @@ class ModelProgress:
             done = self.n_splits - self.untested.total()
             done += sum(max(self.model.n_trials - search.remaining, 0) for search in self.searches)
             self.on_progress(self.model.name, done, self.total)
-            if (began := time.monotonic()) < self._due and state is None:
+            began = time.monotonic()
+            if began < self._due and state is None:
                 return
             progress: Progress = {
                 "state": state or "running",

@@ -34,8 +34,8 @@ def warn_of_results(results: Mapping[str, Sequence[SplitResult]], purge: float) 
     """`results` has the splits of the models that have just finished."""
     poor: dict[str, dict[str, float]] = {}
     for name, splits in results.items():
-        for subject, own in group_by((split for split in splits if "auc" in split["test"]), "subject").items():
-            auc, first = fmean(split["test"]["auc"] for split in own), own[0]
+        for subject, of_subject in group_by((split for split in splits if "auc" in split["test"]), "subject").items():
+            auc, first = fmean(split["test"]["auc"] for split in of_subject), of_subject[0]
             if auc < 0.5 - max(3 * chance_spread(first["n_target"], first["n_test"] - first["n_target"]), 0.05):
                 poor.setdefault(subject, {})[name] = auc
     for subject, aucs in poor.items():
@@ -44,8 +44,12 @@ def warn_of_results(results: Mapping[str, Sequence[SplitResult]], purge: float) 
             "Are some labels swapped?"
         )
     shares = {name: fmean(split["overlap"] for split in splits) for name, splits in results.items()}
-    if shares := {name: share for name, share in shares.items() if share > 0.01}:
-        advice = f"The gap of {purge:g} s is too short; protocol.purge: true" if purge else "protocol.purge: true"
+    shares = {name: share for name, share in shares.items() if share > 0.01}
+    if shares:
+        if purge:
+            advice = f"The gap of {purge:g} s is too short; protocol.purge: true"
+        else:
+            advice = "protocol.purge: true"
         log.warning(
             f"{listing(shares)}: {_span(shares, '.0%')} of test epochs share samples with training or validation "
             f"epochs, which can inflate scores. {advice} removes those."

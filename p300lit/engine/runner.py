@@ -140,7 +140,7 @@ def run_study(
         _settle(stores, study.name)
         stages = [ModelStages(model, stores, stored, on_progress) for model in models if model.units]
         try:
-            drive([own.script() for own in stages], _usable_pool(backends.pool, models))
+            drive([stage.script() for stage in stages], _usable_pool(backends.pool, models))
         except StoreUnavailable:
             raise
         except BaseException:
@@ -148,9 +148,9 @@ def run_study(
                 _settle(stores, study.name)
             raise
         finally:
-            warn_of_results({own.model.name: own.tested for own in stages if own.tested}, study.protocol.purge)
+            warn_of_results({stage.model.name: stage.tested for stage in stages if stage.tested}, study.protocol.purge)
         _settle(stores, study.name)
-    return Finished(stored, stores.experiment, {own.model.name: own.failure for own in stages if own.failure})
+    return Finished(stored, stores.experiment, {stage.model.name: stage.failure for stage in stages if stage.failure})
 
 
 def _enter(plan: Plan, models: list[ModelPlan], description: Description, workspace: Workspace) -> StoredStudy:
@@ -203,7 +203,8 @@ def _settle(stores: Stores, study: str) -> None:
 
 def _usable_pool(pool: Pool, models: list[ModelPlan]) -> Pool:
     """A single worker in this process, where no other process can import the code that this one has."""
-    kinds = {kind for model in models for variant in model.variants for kind in variant.spec.codes}
+    variants = [variant for model in models for variant in model.variants]
+    kinds = {kind for variant in variants for kind in variant.spec.codes}
     edited = sorted({file for kind in kinds for file in edited_files(kind)})
     if edited:
         log.warning(

@@ -15,7 +15,7 @@ from p300lit.sweep.optuna_objects import optuna_pruner
 from p300lit.sweep.search import Search
 from p300lit.sweep.steps import Steps
 from p300lit.sweep.storage import Start, TrialStorage
-from p300lit.sweep.trial import KEPT
+from p300lit.sweep.trial import KEPT, Trial
 from p300lit.tracking.stores import Stores
 
 log = logging.getLogger(__name__)
@@ -41,18 +41,42 @@ def open_searches(
         steps = Steps.of(model.study.sweep, len(unit.tuning), optuna_pruner(model.study.sweep))
         storage = TrialStorage.create(stores, name, model, steps, facts, partial(start, unit))
         searches.append(Search(model, unit, storage, steps, pretrain))
-    if count := sum(len(start.trials) for start in starts if start.is_restored):
+    count = sum(len(start.trials) for start in starts if start.is_restored)
+    if count:
         log.warning(
             f"{model.name}: Optuna's storage had lost the search, so its {counted(count, 'trial')} are restored."
         )
-    if offered := sum(start.offered for start in starts):
+    offered = sum(start.offered for start in starts)
+    if offered:
         kept = sum(len(start.trials) + len(start.again) for start in starts if not start.is_restored)
         full = not any(search.remaining for search in searches)
+        advice = " They fill sweep.trials; raise it to try new values." if full else ""
         log.warning(
-            f"{model.name}: kept {kept} of {counted(offered, 'earlier trial')}, which still fit the search."
-            + " They fill sweep.trials; raise it to try new values." * full
+            f"{model.name}: kept {kept} of {counted(offered, 'earlier trial')}, which still fit the search.{advice}"
         )
     return searches
+
+
+def tell_how_searches_ended(model: str, searches: list[Search]) -> None:
+    n_left = sum(search.remaining for search in searches)
+    if n_left:
+        log.warning(f"{model}: sweep.timeout ended the search with {n_left:,} trials left. Run again to go on.")
+    exhausted = [search for search in searches if search.study.is_exhausted]
+    if exhausted:
+        n_tried = len({trial.slot for trial in exhausted[0].trials})
+        log.info(f"{model}: the sampler has run out after {counted(n_tried, 'trial')}.")
+
+    last_attempts: list[Trial] = []
+    for search in searches:
+        last_attempts += {trial.slot: trial for trial in search.trials if trial.state != "killed"}.values()
+    failed = [trial for trial in last_attempts if trial.state == "failed"]
+    if not 0 < len(failed) < sum(len(search.trials) for search in searches):  # if all did, the model fails
+        return
+    reason = failed[-1].reason.rstrip(".")
+    warning = f"{model}: {len(failed)} of {len(last_attempts)} trials failed; the last one: {reason}."
+    if any(trial.passing for trial in failed):
+        warning += " Those that may have failed by a passing trouble are tried again by the next run."
+    log.warning(warning)
 
 
 def _restore(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit, name: str) -> Start | None:
@@ -64,7 +88,11 @@ def _restore(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit, 
     if not runs:
         return Start(restored(model, entries, 0), is_restored=True)
     token = runs[0][0]
-    return Start(restored(model, entries, max(int(n) for own, n in runs if own == token) + 1), token, is_restored=True)
+    return Start(
+        restored(model, entries, max(int(n) for its_token, n in runs if its_token == token) + 1),
+        token,
+        is_restored=True,
+    )
 
 
 def _inherit(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit) -> Start:

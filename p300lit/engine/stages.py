@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from p300lit.engine.final_evaluation import (
 )
 from p300lit.engine.model_logger import ModelLogger
 from p300lit.engine.progress import ModelProgress, OnProgress
-from p300lit.engine.searches import open_searches, revision_title
+from p300lit.engine.searches import open_searches, revision_title, tell_how_searches_ended
 from p300lit.errors import UserError, counted
 from p300lit.files import Arrays, read_json, write_bundle, write_json
 from p300lit.protocols import POOLED
@@ -122,7 +123,8 @@ class ModelStages:
 
     def _searches(self) -> list[Search]:
         searches = open_searches(self.model, self.stores, self.stored, self.logger.tags, self._pretrain)
-        if strangers := sum(len(search.storage.strangers) for search in searches) * (not self._warned):
+        strangers = 0 if self._warned else sum(len(search.storage.strangers) for search in searches)
+        if strangers:
             self._warned = True
             log.warning(
                 f"{self.model.name}: its Optuna study holds {counted(strangers, 'trial')} from another program. "
@@ -133,13 +135,21 @@ class ModelStages:
 
     def _asked(self, searches: list[Search]) -> dict[str, Any]:
         """What a result depends on, beside its signature and `sweep.trials`. Defaults are left out."""
-        sweep, n_trials = self.model.study.sweep, self.model.n_trials
-        ended = sum(trial.state in ("complete", "pruned") for search in searches for trial in search.trials)
-        usual = all(not search.remaining and all(t.slot < n_trials for t in search.trials) for search in searches)
-        usual &= not any(trial.passing for search in searches for trial in search.trials)
-        asked = {"no_stopping": not self.model.study.spelling.stopping, "ended": not usual and ended}
-        asked |= {"keep": sweep.keep > 1 and sweep.keep, "confirm": sweep.confirm} if searches else {}
-        return {key: value for key, value in asked.items() if value}
+        sweep, asked = self.model.study.sweep, dict[str, Any]()
+        if not self.model.study.spelling.stopping:
+            asked["no_stopping"] = True
+        if searches and sweep.keep > 1:
+            asked["keep"] = sweep.keep
+        if searches and sweep.confirm:
+            asked["confirm"] = sweep.confirm
+        # Where the searches have not simply filled their slots, another run may bring further trials.
+        trials = [trial for search in searches for trial in search.trials]
+        is_unfinished = any(search.remaining for search in searches)
+        has_extras = any(trial.passing or trial.slot >= self.model.n_trials for trial in trials)
+        n_ended = sum(trial.state in ("complete", "pruned") for trial in trials)
+        if n_ended and (is_unfinished or has_extras):
+            asked["ended"] = n_ended
+        return asked
 
     def _is_current(self, earlier: ModelResult) -> bool:
         if earlier["trials"] != self.model.n_trials or self._is_outdated(earlier):
@@ -156,27 +166,12 @@ class ModelStages:
         return self.model.searches or self.model.entry.adapt or (whitens and is_pooled)
 
     def _search(self, searches: list[Search]) -> Script:
-        """With a timeout the searches take turns, so that all get about as far."""
-        timeout = self.model.study.sweep.timeout
-        while open_ := [search for search in searches if search.remaining and not self._out_of_time(search)]:
-            counts = [(search, min(search.remaining, _MOST_QUEUED)) for search in open_]
-            turns = [(i * bool(timeout), search) for search, count in counts for i in range(count)]
-            yield [Job(partial(self._trial, search)) for _, search in sorted(turns, key=lambda turn: turn[0])]
-        trials = [trial for search in searches for trial in search.trials]
-        if left := sum(search.remaining for search in searches):
-            log.warning(
-                f"{self.model.name}: sweep.timeout ended the search with {left:,} trials left. Run again to go on."
-            )
-        if exhausted := [search for search in searches if search.study.is_exhausted]:
-            n_tried = len({trial.slot for trial in exhausted[0].trials})
-            log.info(f"{self.model.name}: the sampler has run out after {counted(n_tried, 'trial')}.")
-        ended = {(id(search), t.slot): t for search in searches for t in search.trials if t.state != "killed"}
-        if (failed := [t for t in ended.values() if t.state == "failed"]) and len(failed) < len(trials):
-            again = " Those that may have failed by a passing trouble are tried again by the next run."
-            log.warning(
-                f"{self.model.name}: {len(failed)} of {len(ended)} trials failed; the last one: "
-                f"{failed[-1].reason.rstrip('.')}." + again * any(trial.passing for trial in failed)
-            )
+        while unfinished := [search for search in searches if search.remaining and not self._out_of_time(search)]:
+            turns = [(turn, search) for search in unfinished for turn in range(min(search.remaining, _MOST_QUEUED))]
+            if self.model.study.sweep.timeout:  # they then take turns, so that all get about as far
+                turns.sort(key=itemgetter(0))
+            yield [Job(partial(self._trial, search)) for _, search in turns]
+        tell_how_searches_ended(self.model.name, searches)
 
     def _out_of_time(self, search: Search) -> bool:
         """A search always goes on until it has something to choose."""
@@ -191,27 +186,39 @@ class ModelStages:
             self.progress.write()
 
     def _choose(self, searches: list[Search], choices: list[Choice]) -> Script:
-        model, sweep = self.model, self.model.study.sweep
-        leading = [leaders(search.trials, sweep, search.defaults) for search in searches]
-        if barren := [search for search, own in zip(searches, leading, strict=True) if not own]:
-            self.failure = f"no trial completed; the last one: {barren[0].trials[-1].reason}"
-            return
-        jobs = [
-            {trial.number: self._job(partial(self._confirm, search, trial)) for trial in own if sweep.confirm}
-            for search, own in zip(searches, leading, strict=True)
-        ]
-        yield [job for own in jobs for job in own.values()]
-        for search, own, confirming in zip(searches, leading, jobs, strict=True):
-            further = {number: job.result for number, job in confirming.items() if job.result}
-            kept = confirmed(own, further, sweep, search.defaults)
-            for choice in (choice for choice in choices if choice.unit.search == search.unit.search):
-                choice.candidates = [model.candidate(trial.params) for trial in kept]
-                choice.run = None if self.has_test_runs else search.storage.runs.run_of(kept[0])
-                choice.settings |= {"params": model.space.values(kept[0].params), "trial": kept[0].number}
+        sweep = self.model.study.sweep
+        leading = {search: leaders(search.trials, sweep, search.defaults) for search in searches}
+        for search, trials in leading.items():
+            if not trials:
+                self.failure = f"no trial completed; the last one: {search.trials[-1].reason}"
+                return
+        confirming: dict[Search, dict[int, Job]] = {search: {} for search in searches}
+        if sweep.confirm:
+            for search, trials in leading.items():
+                confirming[search] = {
+                    trial.number: self._job(partial(self._confirm, search, trial)) for trial in trials
+                }
+        yield [job for jobs in confirming.values() for job in jobs.values()]
+        for search, trials in leading.items():
+            further_scores = {number: job.result for number, job in confirming[search].items() if job.result}
+            self._keep(search, confirmed(trials, further_scores, sweep, search.defaults), choices)
+
+    def _keep(self, search: Search, kept: list[Trial], choices: list[Choice]) -> None:
+        """Give the search's units these trials, the best first."""
+        best, runs = kept[0], search.storage.runs
+        for choice in choices:
+            if choice.unit.search == search.unit.search:
+                choice.candidates = [self.model.candidate(trial.params) for trial in kept]
+                choice.run = None if self.has_test_runs else runs.run_of(best)
+                choice.settings |= {"params": self.model.space.values(best.params), "trial": best.number}
                 choice.settings |= {"search": search.unit.search, "kept": [trial.number for trial in kept]}
-            ranks = dict.fromkeys(self._kept_before(search), "no") | {t.number: str(i) for i, t in enumerate(kept, 1)}
-            for trial in (trial for trial in search.trials if trial.number in ranks and self.has_test_runs):
-                self.stores.experiment.log(search.storage.runs.run_of(trial), tags={"kept": ranks[trial.number]})
+        if not self.has_test_runs:
+            return
+        ranks = dict.fromkeys(self._kept_before(search), "no")
+        ranks |= {trial.number: str(rank) for rank, trial in enumerate(kept, 1)}
+        for trial in search.trials:
+            if trial.number in ranks:
+                self.stores.experiment.log(runs.run_of(trial), tags={"kept": ranks[trial.number]})
 
     def _kept_before(self, search: Search) -> set[int]:
         units = self.stored.units(self.model.name)
@@ -227,7 +234,8 @@ class ModelStages:
         sources = {}
         for choice in choices:
             for split, candidate in product(choice.unit.tested, choice.candidates):
-                if source := self.model.pretraining(candidate, split):
+                source = self.model.pretraining(candidate, split)
+                if source:
                     sources[source.key] = self._job(partial(self._pretrain, fit=source, target=split.subject), source)
                     choice.sources.add(source.key)
         yield list(sources.values())
@@ -238,9 +246,9 @@ class ModelStages:
             ]
             for choice in choices
         ]
-        yield [job for own in jobs for job in own]
-        for choice, own in zip(choices, jobs, strict=True):
-            choice.tested = [job.result for job in own]
+        yield [job for choice_jobs in jobs for job in choice_jobs]
+        for choice, choice_jobs in zip(choices, jobs, strict=True):
+            choice.tested = [job.result for job in choice_jobs]
             choice.links = sorted(sources[key].result or "" for key in choice.sources)
         yield [self._job(partial(self._log_test, choice)) for choice in choices]
 
@@ -250,7 +258,9 @@ class ModelStages:
         def attempt(worker: Worker) -> Any:
             for deaths in range(1, MOST_WORKER_DEATHS + 1):
                 try:
-                    return None if self.failure else work(FitWorker(worker, self.model.plan.store))
+                    if self.failure:
+                        return None
+                    return work(FitWorker(worker, self.model.plan.store))
                 except FitFailed as error:
                     self.failure = str(error)
                 except WorkerDied as error:
@@ -263,7 +273,8 @@ class ModelStages:
 
     def _pretrain(self, worker: FitWorker, fit: Fit, target: str) -> str:
         with self.stores.workspace.lock(f"pretraining-{fit.key}"):
-            if run := self.logger.finished_pretraining(fit):
+            run = self.logger.finished_pretraining(fit)
+            if run:
                 return run.id
             before = self.progress.stage(target, "pretraining")
             run = self.logger.open_pretraining(fit, target)

@@ -99,9 +99,12 @@ class Space:
         size = np.zeros((flashes.n_characters, lit.shape[1]))
         contrast = np.zeros((*size.shape, features.shape[1]))
         for place in np.unique(flashes.character):
-            own = flashes.character == place
-            centred = lit[own] - np.average(lit[own], axis=0, weights=trust[own])
-            contrast[place], size[place] = (centred.T * trust[own]) @ features[own], trust[own] @ centred**2
+            in_character = flashes.character == place
+            centred = lit[in_character] - np.average(lit[in_character], axis=0, weights=trust[in_character])
+            contrast[place], size[place] = (
+                (centred.T * trust[in_character]) @ features[in_character],
+                trust[in_character] @ centred**2,
+            )
         return Evidence(self.means, self.variance, contrast, size)
 
 

@@ -28,8 +28,8 @@ def infer_labels(
 
     `others` are labelled recordings with their event table. The inference has its own filter, whatever the decoder's.
     """
-    events, own = dataset.events(settings), Preprocess(**SelfCalibrating.defaults.preprocess)
-    cached = dataset.epochs(own.epoching, dataset.channels(settings))
+    events, for_inference = dataset.events(settings), Preprocess(**SelfCalibrating.defaults.preprocess)
+    cached = dataset.epochs(for_inference.epoching, dataset.channels(settings))
     epochs, model = cached.epochs, SelfCalibrating(cached.epochs.geometry.channels)
     usable = np.flatnonzero((events["dropped"] == "") & (epochs.events["dropped"] == ""))
     if not len(usable):
@@ -43,13 +43,16 @@ def infer_labels(
         model.learn(people(replace(theirs, events=others[1]), np.flatnonzero(known)))
     for subject, rows in by_subject(epochs, usable).items():
         flashes = flashes_of(epochs, rows)
-        if not (found := infer(flashes, model.prior, seed)).found:
+        found = infer(flashes, model.prior, seed)
+        if not found.found:
+            if others:
+                advice = ""
+            else:
+                advice = " Other people's labelled recordings (--pretrain) also help."
             raise UserError(
                 f"No text can be found for subject {subject} in {counted(flashes.n_characters, 'selection')}: "
                 f"shuffled flashes give one that is as convincing (p = {found.p_value:.2g}). Check --matrix and "
-                "--codes, or record more characters."
-                + " Other people's labelled recordings (--pretrain) also help."
-                * (not others)
+                f"--codes, or record more characters.{advice}"
             )
         label[rows] = np.where(found.attended[flashes.character], flashes.labels(found.text), -1)
         recording = events["recording"].to_numpy()[rows][np.unique(flashes.character, return_index=True)[1]]
@@ -57,10 +60,12 @@ def infer_labels(
             symbols = epochs.spellers[number].symbols
             words.append("".join(symbols[i] for i in found.text[found.attended & (recording == number)]))
         confidence += np.minimum(found.confidence[found.attended], _SUREST).round(2).tolist()
-        if len(idle := np.flatnonzero(~found.attended) + 1):
+        idle = np.flatnonzero(~found.attended) + 1
+        if len(idle):
             log.info(f"Subject {subject}: the text skips the selections {listing(idle)}, which seem unattended.")
         n_idle += len(idle)
-    if doubtful := sum(value < _DOUBTFUL for value in confidence):
+    doubtful = sum(value < _DOUBTFUL for value in confidence)
+    if doubtful:
         log.warning(
             f"The inferred text is doubtful in {doubtful} of {counted(len(confidence), 'character')}. Wrong ones make "
             "the decoder worse; more characters, or other people's recordings (--pretrain), help."
@@ -72,10 +77,11 @@ def inference_lines(estimate: Mapping[str, Any]) -> list[str]:
     """For the user, from the `estimate` of a decoder that was trained without labels."""
     confidence, n_idle = estimate["confidence"], estimate["n_idle"]
     each = listing((f"{value:.0%}" for value in confidence), 60)
-    return [
+    lines = [
         f"Inferred text: {estimate['inferred_text']}",
         f"Confidence: {fmean(confidence):.0%} on average; by character {each}. "
         f"These figures tend to be too high. None of {SHUFFLES} shuffles of the flashes gave as convincing a text.",
-        *[f"Left out, since no symbol seems attended: {counted(n_idle, 'selection')}."] * bool(n_idle),
-        "No label was used, so the decoder's accuracy has not been measured.",
     ]
+    if n_idle:
+        lines.append(f"Left out, since no symbol seems attended: {counted(n_idle, 'selection')}.")
+    return [*lines, "No label was used, so the decoder's accuracy has not been measured."]

@@ -35,11 +35,11 @@ class MeanDifference(LabelFree):
         text, revised = np.zeros((2, flashes.n_characters), int)
         weights, learnt, differences = np.zeros(len(text)), np.zeros(framed.shape[1:]), {}
         for place in np.unique(flashes.character):
-            own, past = flashes.character == place, framed[flashes.character <= place]
-            noise, seen = _Noise(past), _differences(framed[own], flashes.lit[own])
+            in_character, past = flashes.character == place, framed[flashes.character <= place]
+            noise, seen = _Noise(past), _differences(framed[in_character], flashes.lit[in_character])
             expected = noise.whiten(learnt[None] / (weights.sum() or 1))[0]
-            projection = noise.whiten(framed[own] - past.mean(axis=0)) @ expected
-            scores[own] = log_odds(projection, expected @ expected, flashes.lit[own].mean())
+            projection = noise.whiten(framed[in_character] - past.mean(axis=0)) @ expected
+            scores[in_character] = log_odds(projection, expected @ expected, flashes.lit[in_character].mean())
             distances = self._distances(noise, learnt, seen)
             text[place], differences[place] = distances.argmax(), seen
             weights[place] = min(self._weight(distances), 1)

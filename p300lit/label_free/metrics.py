@@ -38,7 +38,8 @@ def decided_metrics(epochs: Epochs, rows: np.ndarray, decisions: Mapping[str, np
         ]
 
     spelled = decided("as_spelled")
-    if "char_accuracy" not in (result := speller_metrics(spelled)):
+    result = speller_metrics(spelled)
+    if "char_accuracy" not in result:
         return result
     revised, most = speller_metrics(decided("revised")), len(result["char_accuracy_by_repetition"])
     result["revised_accuracy"] = revised["char_accuracy"]
@@ -47,7 +48,8 @@ def decided_metrics(epochs: Epochs, rows: np.ndarray, decisions: Mapping[str, np
     for name in [name for name in result if name.endswith("_by_repetition")]:
         result[name] = [value if k in tried else None for k, value in enumerate(result[name], 1)]
     result["mean_char_accuracy"] = fmean(result["char_accuracy_by_repetition"][k - 1] for k in tried)
-    result["right_by_character"] = {
-        str(k): [None if c.truth is None else int(c.decide(k) == c.truth) for c in spelled] for k in tried
-    }
+    result["right_by_character"] = {}
+    for count in tried:
+        right = [None if c.truth is None else int(c.decide(count) == c.truth) for c in spelled]
+        result["right_by_character"][str(count)] = right
     return result

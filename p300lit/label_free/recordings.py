@@ -39,7 +39,11 @@ def dataset_without_labels(recordings: Any, options: Mapping[str, Any]) -> Itera
 def _load(item: Item, data: Data) -> Iterator[Recording]:
     for recording in item.load():
         settle_events(recording, data)
-        speller = Speller.of(data.speller.rows, data.speller.codes) if data.speller else recording.speller
+        speller: Speller | None
+        if data.speller:
+            speller = Speller.of(data.speller.rows, data.speller.codes)
+        else:
+            speller = recording.speller
         if speller is None:
             raise UserError(
                 "learning without labels needs a speller, and the file describes none. Give it with --matrix and "
@@ -58,12 +62,14 @@ def _coded(recording: Recording, n_codes: int) -> pd.DataFrame:
         return events
     code = (events["stimulus"] if "stimulus" in events else events["name"].map(code_in)).fillna(0).astype(int)
     code = code.where(events["name"].map(may_be_flash).astype(bool), 0)
-    if missing := sorted(set(range(1, n_codes + 1)) - set(code)):
+    missing = sorted(set(range(1, n_codes + 1)) - set(code))
+    if missing:
         raise UserError(
             f"the speller has the codes 1 to {n_codes}, but no flash has the code {listing(missing)}. The events are "
             f"{describe_events(events)}. Check --matrix and --codes, or name the codes' place with --stimulus."
         )
-    if beyond := sorted(set(code[code > n_codes])):
+    beyond = sorted(set(code[code > n_codes]))
+    if beyond:
         recording.warnings.append(
             f"events with the codes {listing(beyond)} are left out, since the speller has {n_codes}; check --matrix"
         )

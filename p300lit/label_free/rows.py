@@ -15,9 +15,9 @@ from p300lit.models.spec import ModelSpec
 
 def people(epochs: Epochs, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The epochs and labels of each subject who has both classes."""
-    for own in by_subject(epochs, rows).values():
-        if {0, 1} <= set(epochs.y[own]):
-            yield epochs.X[own], epochs.y[own]
+    for of_subject in by_subject(epochs, rows).values():
+        if {0, 1} <= set(epochs.y[of_subject]):
+            yield epochs.X[of_subject], epochs.y[of_subject]
 
 
 def by_subject(epochs: Epochs, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -37,12 +37,14 @@ def learn_prior(spec: ModelSpec, epochs: Epochs, rows: np.ndarray, start: Any) -
 def check_speller(epochs: Epochs, rows: np.ndarray) -> None:
     """One person's rows must come from spellers of one size."""
     events = epochs.events.iloc[rows]
-    if len(plain := events.loc[~events["recording"].isin(list(epochs.spellers)), "file"]):
+    plain = events.loc[~events["recording"].isin(list(epochs.spellers)), "file"]
+    if len(plain):
         raise UserError(
             f"{listing(plain.unique(), 2)}: learning without labels needs a speller, and none is described. Give it "
             "with --matrix and --codes (in a study: data.speller)."
         )
-    if len(sizes := {len(epochs.spellers[number].symbols) for number in events["recording"].unique()}) > 1:
+    sizes = {len(epochs.spellers[number].symbols) for number in events["recording"].unique()}
+    if len(sizes) > 1:
         raise UserError(
             f"subject {events['subject'].iloc[0]} has spellers of {listing(sorted(sizes))} symbols. Without labels, "
             "all of a subject's runs need the same number. Choose among them with --runs (in a study: data.runs)."

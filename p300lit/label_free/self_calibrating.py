@@ -53,10 +53,12 @@ class SelfCalibrating(LabelFree):
             features, trust = space.project(so_far.X)
             evidence, earlier = space.evidence(features, trust, so_far), None
             for place, beam in enumerate(islice(evidence.search(BEAM), stop)):
-                if place >= done and (own := so_far.character == place).any():
+                if place >= done and (in_character := so_far.character == place).any():
                     text[place], expected = beam.newest.argmax(), evidence.response(earlier)
-                    projection = features[own] @ expected * trust[own]
-                    scores[rows[own]] = log_odds(projection, expected @ expected, so_far.lit[own].mean())
+                    projection = features[in_character] @ expected * trust[in_character]
+                    scores[rows[in_character]] = log_odds(
+                        projection, expected @ expected, so_far.lit[in_character].mean()
+                    )
                 earlier = beam
             done = stop
         if fitted < last:

@@ -43,11 +43,13 @@ def check_label_free(
             f"'{kind}' uses no label of its subject, so it runs at calibration 0 only. Add that size, as in "
             "protocol: {kind: holdout, calibration: [0, all]}."
         )
-    if skipped := list(dict.fromkeys(split.calibration for split in splits if split.calibration != 0)):
+    skipped = list(dict.fromkeys(split.calibration for split in splits if split.calibration != 0))
+    if skipped:
         log.info(f"'{name}' uses no label of its subject, so it runs at calibration 0, and skips {listing(skipped)}.")
-    own = {"whiten": False} | defaults_of(kind).preprocess
-    if idle := [key for key in ("scale", "whiten") if getattr(steps, key) != own[key]]:
+    usual = {"whiten": False} | defaults_of(kind).preprocess
+    idle = [key for key in ("scale", "whiten") if getattr(steps, key) != usual[key]]
+    if idle:
         raise SettingError(
             ["preprocess", idle[0]],
-            f"'{kind}' scales the flashes itself. Give this model {idle[0]}: {str(own[idle[0]]).lower()}.",
+            f"'{kind}' scales the flashes itself. Give this model {idle[0]}: {str(usual[idle[0]]).lower()}.",
         )

@@ -59,18 +59,18 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 def imports(code: CodeType) -> list[tuple[str, tuple[str, ...]]]:
     """The modules that the code imports as it runs, each with the names that it takes from them."""
     found = []
-    for own in map(_instructions, nested(code)):
-        for i, this in enumerate(own):
+    for listed in map(_instructions, nested(code)):
+        for i, this in enumerate(listed):
             if this.opname == "IMPORT_NAME":
-                found.append(("." * own[i - 2].argval + this.argval, own[i - 1].argval or ()))
+                found.append(("." * listed[i - 2].argval + this.argval, listed[i - 1].argval or ()))
     return found
 
 
 @lru_cache(maxsize=1024)
 def uses(code: CodeType) -> tuple[Use, ...]:
     found = []
-    for own in map(_instructions, nested(code)):
-        for i, this in enumerate(own):
+    for listed in map(_instructions, nested(code)):
+        for i, this in enumerate(listed):
             verb, _, place = this.opname.partition("_")
             name = this.argval[-1] if isinstance(this.argval, tuple) and "FAST" in place else this.argval
             if place in ("GLOBAL", "NAME") and verb in ("LOAD", "STORE"):
@@ -82,9 +82,9 @@ def uses(code: CodeType) -> tuple[Use, ...]:
             if verb == "STORE" and place != "NAME":
                 found.append(Use(scope, name, (), "write"))
             elif verb == "LOAD":
-                found += [Use(scope, name, steps, action) for steps, action in _follow(own[i + 1 :])]
-                if name == "type" and [later.opname for later in own[i + 1 : i + 2]] == ["LOAD_FAST"]:
-                    rest = own[i + (4 if own[i + 2].opname == "PRECALL" else 3) :]
+                found += [Use(scope, name, steps, action) for steps, action in _follow(listed[i + 1 :])]
+                if name == "type" and [later.opname for later in listed[i + 1 : i + 2]] == ["LOAD_FAST"]:
+                    rest = listed[i + (4 if listed[i + 2].opname == "PRECALL" else 3) :]
                     found += [Use("local", "cls", steps, action) for steps, action in _follow(rest)]
     return tuple(dict.fromkeys(found))
 

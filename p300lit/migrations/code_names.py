@@ -59,7 +59,8 @@ def _new_aliases(root: Path, kind: str, code: str, known: dict[str, str]) -> lis
     if not by_bytecode:
         return []
     # The second release tied hashes of files to its own names.
-    if tied := [alias for alias, meant in known.items() if meant == by_bytecode]:
+    tied = [alias for alias, meant in known.items() if meant == by_bytecode]
+    if tied:
         return tied
     if by_bytecode in stored and by_bytecode not in known:
         return [by_bytecode]

@@ -29,7 +29,10 @@ def _scattered_validation(facts: Plain) -> str | None:
     is_crowded = bool(protocol["purge"]) and facts["data"]["overlap"] > MOST_OVERLAPPING
     if not (was_drawn and (is_crowded or protocol["kind"] == "chronological")):
         return None
-    harm = "Purging around them took many of the training flashes, so the scores are too low. " if is_crowded else ""
+    if is_crowded:
+        harm = "Purging around them took many of the training flashes, so the scores are too low. "
+    else:
+        harm = ""
     return (
         "The validation flashes of these results were drawn at random, and not held out as a block in time. "
         f"{harm}Run the study again for corrected results, as a new revision."

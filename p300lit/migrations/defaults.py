@@ -39,12 +39,9 @@ _FIRST = Edition(
 
 def edition_of(facts: Mapping[str, Any], model: str) -> Edition:
     """`facts` are those of the stored study, if there is one."""
-    return _FIRST if model in facts.get("first_release", []) else CURRENT
-
-
-def inherited_facts(facts: Mapping[str, Any]) -> dict[str, Any]:
-    """What a study that runs again takes over from its stored facts."""
-    return {"first_release": facts.get("first_release", [])}
+    if model in facts.get("first_release", []):
+        return _FIRST
+    return CURRENT
 
 
 def stated_preprocessing(facts: Mapping[str, Any], model: str, definition: Mapping[str, Any]) -> list[str]:

@@ -41,7 +41,8 @@ def open_dataset(items: Sequence["Item"], data: "Data", root: Path) -> "Dataset"
         return Dataset(items, data, root / "cache")
     key = dataset_key(items, data)
     with locked(root / "locks" / "readings.lock"):
-        if key not in (verdicts := _verdicts(root)):
+        verdicts = _verdicts(root)
+        if key not in verdicts:
             for path in root.glob("studies/*/study.json"):
                 facts: Mapping[str, Any] | None = read_json(path)
                 if facts and facts["data"]["key"] == key:
@@ -60,7 +61,8 @@ def misreading(root: Path, folder: Path, facts: Mapping[str, Any]) -> str | None
     if "reading" in facts or facts["data"]["simulated"]:
         return None
     advice = "Run the study again to replace them."
-    if (changed := _verdicts(root).get(facts["data"]["key"])) is None:
+    changed = _verdicts(root).get(facts["data"]["key"])
+    if changed is None:
         try:
             changed = _check_stored(root, folder, facts)
         except UserError as error:

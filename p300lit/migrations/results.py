@@ -39,7 +39,8 @@ def upgraded_result(stored: Plain, facts: Plain, model: str, revision: Plain) ->
 
 def _add_timing(result: Plain, facts: Plain) -> None:
     """The first release stored rates without the times behind them, and set stopping on validation rows alone."""
-    if not (speller := facts["data"]["speller"]):
+    speller = facts["data"]["speller"]
+    if not speller:
         return
     n_symbols = sum(map(len, speller["rows"]))
     for split in result["splits"]:

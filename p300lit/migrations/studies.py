@@ -8,19 +8,23 @@ import atexit
 import os
 import shutil
 import tempfile
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from p300lit.errors import UserError
 from p300lit.files import locked, read_either, read_json, twin_of, write_json, write_twice
-from p300lit.migrations.corrections import cautions_for, corrections_for
 from p300lit.migrations.originals import keep_original
-from p300lit.migrations.results import upgrade_predictions, upgraded_result
 from p300lit.migrations.trials import with_scores_and_curves
 
 FORMAT = 2
 Facts = dict[str, Any]
+
+
+def with_inherited_facts(facts: Facts, before: Mapping[str, Any]) -> Facts:
+    """Those of a study that runs, with what it takes over from its stored ones."""
+    return facts | {"format": FORMAT, "first_release": before.get("first_release", [])}
 
 
 def upgraded_folder(root: Path, folder: Path) -> Path:
@@ -51,6 +55,8 @@ def _upgraded_copy(root: Path, folder: Path) -> Path:
 
 
 def _upgrade(root: Path, folder: Path) -> None:
+    from p300lit.migrations.corrections import cautions_for, corrections_for  # these take a second to load
+
     path = folder / "study.json"
     facts: Facts = read_either(path)
     if facts.get("format") == FORMAT:  # another command was quicker
@@ -75,13 +81,17 @@ def _upgrade(root: Path, folder: Path) -> None:
 
 def _upgrade_revision(root: Path, folder: Path, facts: Facts, model: str, number: int) -> dict[str, Any] | None:
     """Returns its result. A file that is damaged is left for the next run to mend."""
+    from p300lit.migrations.results import upgrade_predictions, upgraded_result
+
     revision = facts["history"][model][number - 1]
     progress_path, result_path = (folder / f"{revision['signature']}.{part}.json" for part in ("progress", "result"))
-    if progress := read_json(progress_path):
+    progress = read_json(progress_path)
+    if progress:
         title = model if number == 1 else f"{model}@{number}"
         trials = with_scores_and_curves(root, f"{facts['name']}/{title}", progress.get("trials", []))
         _rewrite(progress_path, progress | {"trials": trials})
-    if (stored := read_json(result_path)) is None:
+    stored = read_json(result_path)
+    if stored is None:
         return None
     result = upgraded_result(stored, facts, model, revision)
     upgrade_predictions(folder / f"{revision['signature']}.predictions.npz", root / "cache", result)

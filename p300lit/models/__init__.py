@@ -70,10 +70,6 @@ def is_our_network(kind: str) -> bool:
     return kind in MODELS and MODELS[kind][0].startswith("networks.")
 
 
-def is_classical(kind: str) -> bool:
-    return kind in MODELS and MODELS[kind][0].startswith("classical.")
-
-
 def maker_of(kind: str) -> Any:
     """What is called to build the model: its class, or a user's function."""
     check_kind(kind)

@@ -11,15 +11,17 @@ def augment(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Shift each epoch in time, silence some of its channels, and mix it with another (Zhang et al. 2018)."""
     n, n_chans, n_times = x.shape
-    if reach := round(recipe.shift * sfreq):
+    reach = round(recipe.shift * sfreq)
+    if reach:
         at = torch.arange(n_times, device=x.device) + torch.randint(-reach, reach + 1, (n, 1, 1), device=x.device)
         x = x.gather(2, at.clamp_(0, n_times - 1).expand(-1, n_chans, -1))
-    if rate := recipe.channel_dropout:
+    rate = recipe.channel_dropout
+    if rate:
         x = x * ((torch.rand(n, n_chans, 1, device=x.device) >= rate) / (1 - rate))
     if recipe.mixup:
         share = torch.distributions.Beta(recipe.mixup, recipe.mixup).sample((n,)).to(x.device)
         x = torch.lerp(x.roll(1, 0), x, share[:, None, None])
-        own = torch.ones_like(y) if weight is None else weight
-        weight = torch.lerp(own.roll(1), own, share)
-        y = torch.lerp((own * y).roll(1), own * y, share) / weight
+        weights = torch.ones_like(y) if weight is None else weight
+        weight = torch.lerp(weights.roll(1), weights, share)
+        y = torch.lerp((weights * y).roll(1), weights * y, share) / weight
     return x, y, weight

@@ -26,11 +26,11 @@ class HeldOut:
         return metrics
 
     def _of_all_ranks(self) -> Tensor:
-        own = torch.cat(self._batches, dim=1)
+        columns = torch.cat(self._batches, dim=1)
         if not (distributed.is_available() and distributed.is_initialized()):
-            return own
-        gathered = [own] * distributed.get_world_size()
-        distributed.all_gather_object(gathered, own)
+            return columns
+        gathered = [columns] * distributed.get_world_size()
+        distributed.all_gather_object(gathered, columns)
         examples = torch.cat(gathered, dim=1)
         numbers = examples[3].numpy()
         if (numbers < 0).any():

@@ -15,7 +15,7 @@ from p300lit import limits
 from p300lit.errors import UserError
 from p300lit.models import is_our_network, is_users, maker_of, model_class
 from p300lit.models.custom.code import name_of
-from p300lit.models.custom.lightning import own_hooks
+from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.ensemble import Ensemble
 from p300lit.models.recipe import CURRENT, Balancing, Edition, ModelDefaults, Recipe
 from p300lit.settings import Settings, under
@@ -46,14 +46,14 @@ def is_ours(cls: type) -> bool:
     return isinstance(getattr(cls, "defaults", None), ModelDefaults)
 
 
-def has_own_hooks(kind: str) -> bool:
+def overrides_hooks(kind: str) -> bool:
     """Whether it is a user's LightningModule, be it a subclass of ours, with steps or hooks of its own."""
-    return is_users(kind) and bool(own_hooks(model_class(kind)))
+    return is_users(kind) and bool(overridden_hooks(model_class(kind)))
 
 
 def trains_itself(kind: str) -> bool:
     """Whether it is a LightningModule that is none of ours, and so has its own loss and optimiser."""
-    return has_own_hooks(kind) and not is_ours(model_class(kind))
+    return overrides_hooks(kind) and not is_ours(model_class(kind))
 
 
 def defaults_of(kind: str, edition: Edition = CURRENT) -> ModelDefaults:
@@ -73,7 +73,10 @@ def defaults_of(kind: str, edition: Edition = CURRENT) -> ModelDefaults:
     if not (is_users(kind) and is_network(kind)):
         return defaults
     # A module that trains itself is stopped early only if the study says so.
-    patience = {"patience": None} if trains_itself(kind) and "patience" in recipe_keys(kind) else {}
+    if trains_itself(kind) and "patience" in recipe_keys(kind):
+        patience = {"patience": None}
+    else:
+        patience = {}
     return replace(defaults, training=defaults.training | patience | _constructors_training(kind))
 
 
@@ -128,7 +131,8 @@ def _schema(kind: str, code: str) -> type[Settings]:
         if name not in CONTEXT and name not in keys:
             typed = is_ours(maker_of(kind)) and argument.annotation is not argument.empty
             default = defaults.get(name, argument.default)
-            fields[name] = (argument.annotation if typed else Any, ... if default is argument.empty else default)
+            annotation = argument.annotation if typed else Any
+            fields[name] = (annotation, ... if default is argument.empty else default)
     return create_model("Parameters", __base__=_Open if has_nested_params(kind) else Settings, **fields)
 
 

@@ -27,8 +27,8 @@ class ModelDefaults:
 
     def preprocessing(self, stated: Mapping[str, Any]) -> dict[str, Any]:
         """The stated settings over the model's own, whose stop band means nothing for another band."""
-        own = {key: v for key, v in self.preprocess.items() if key != "stopband" or "band" not in stated}
-        return own | dict(stated)
+        usual = {key: v for key, v in self.preprocess.items() if key != "stopband" or "band" not in stated}
+        return usual | dict(stated)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ class Recipe(Balancing):
 
     def lr_factor(self, epoch: int) -> float:
         factor = self.lr_gamma ** sum(epoch >= step for step in self.lr_steps)
-        return factor * (1 + math.cos(math.pi * epoch / self.max_epochs)) / 2 if self.cosine else factor
+        if not self.cosine:
+            return factor
+        return factor * (1 + math.cos(math.pi * epoch / self.max_epochs)) / 2
 
     @property
     def augments(self) -> bool:

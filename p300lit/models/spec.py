@@ -22,10 +22,10 @@ from p300lit.models.kinds import (
     arguments_of,
     check_limits,
     defaults_of,
-    has_own_hooks,
     is_ensemble,
     is_network,
     is_ours,
+    overrides_hooks,
     recipe_keys,
     schema_of,
     trains_itself,
@@ -67,7 +67,10 @@ class ModelSpec:
         checked = validate(schema, {**defaults.training, **tuning, **stated})
         check_limits(kind, dict(checked))
         # The defaults of a user's class can be any object, so they stay with the class.
-        skipped = set() if is_ours(maker_of(kind)) else set(schema.model_fields) - checked.model_fields_set
+        if is_ours(maker_of(kind)):
+            skipped = set()
+        else:
+            skipped = set(schema.model_fields) - checked.model_fields_set
         params = checked.model_dump(mode="json", exclude=skipped - (recipe_keys(kind) - {"device"}))
         if is_network(kind):
             with under("device"):
@@ -129,11 +132,13 @@ class ModelSpec:
         """A stored model, to be trained anew where `other`, which is made from it, trains."""
         if is_ensemble(self.kind):
             members = zip(self.params["members"], self.members, cycle(other.members))
-            moved = [stored | own.on_device_of(theirs).plain() for stored, own, theirs in members]
+            moved = [stored | member.on_device_of(theirs).plain() for stored, member, theirs in members]
             return replace(self, params=self.params | {"members": moved})
         params = {key: value for key, value in self.params.items() if key != "device"}
         params |= {"device": other.device} if other.device in GPUS else {}
-        return self if self.device == other.device else replace(self, params=params)
+        if self.device == other.device:
+            return self
+        return replace(self, params=params)
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
@@ -154,7 +159,9 @@ class ModelSpec:
     @property
     def device(self) -> str:
         """Where a network trains. Every model is built, stored and scored on the CPU."""
-        return self.params["device"] if self.params.get("device") in GPUS and is_network(self.kind) else "cpu"
+        if self.params.get("device") in GPUS and is_network(self.kind):
+            return self.params["device"]
+        return "cpu"
 
     @property
     def cpu_precisions(self) -> list[Any]:
@@ -170,16 +177,16 @@ class ModelSpec:
     @property
     def codes(self) -> dict[str, str]:
         """The `code` of each user's class in the model, be it a member, a parameter or a callback."""
-        own = {self.kind: self.code} if is_users(self.kind) else {}
-        own |= self.parts | codes_in(self.trainer)
-        return own | {kind: code for member in self.members for kind, code in member.codes.items()}
+        of_model = {self.kind: self.code} if is_users(self.kind) else {}
+        of_model |= self.parts | codes_in(self.trainer)
+        return of_model | {kind: code for member in self.members for kind, code in member.codes.items()}
 
     @property
     def arithmetic(self) -> int:
-        own = defaults_of(self.kind).arithmetic
-        if has_own_hooks(self.kind):  # fits under the lower number were trained without them
-            own += 1
-        return own + sum(member.arithmetic for member in self.members)
+        total = defaults_of(self.kind).arithmetic
+        if overrides_hooks(self.kind):  # fits under the lower number were trained without them
+            total += 1
+        return total + sum(member.arithmetic for member in self.members)
 
     @property
     def lightning(self) -> ModuleType:
@@ -191,15 +198,15 @@ class ModelSpec:
     @property
     def recipe(self) -> Recipe:
         keys = recipe_keys(self.kind)
-        own = {name: value for name, value in self.params.items() if name in keys}
-        return Recipe.model_validate({"patience": None} | own | {"device": self.device})
+        stated = {name: value for name, value in self.params.items() if name in keys}
+        return Recipe.model_validate({"patience": None} | stated | {"device": self.device})
 
     @property
     def stops_early(self) -> bool:
         """Whether training has a use for validation data."""
         if not is_network(self.kind):
             return False
-        return self.recipe.patience is not None or has_own_hooks(self.kind) or monitors(self.trainer)
+        return self.recipe.patience is not None or overrides_hooks(self.kind) or monitors(self.trainer)
 
     def build(self, geometry: Geometry, seed: int = 0) -> "Network | Estimator":
         """The untrained model. A network takes its first weights from torch's generator."""

@@ -29,7 +29,10 @@ class Groups:
 
     def _need(self, rows: np.ndarray, least: int) -> None:
         if self.count(rows) < least:
-            mend = "" if self.unit in ("epoch", "session", "subject") else ", or set protocol.group: epoch"
+            if self.unit in ("epoch", "session", "subject"):
+                mend = ""
+            else:
+                mend = ", or set protocol.group: epoch"
             raise UserError(
                 f"too small for the split: it needs {least} {self.unit}s and has {self.count(rows)}. "
                 f"Add data, choose another protocol{mend}"
@@ -74,7 +77,10 @@ class Groups:
     def folds(self, rows: np.ndarray, count: int | None, rng: np.random.Generator) -> list[np.ndarray]:
         """`count` random parts, or one part for each group."""
         self._need(rows, count or 2)
-        order = np.concatenate(self._piles(rows, rng)) if count else pd.unique(self.group[rows])
+        if count:
+            order = np.concatenate(self._piles(rows, rng))
+        else:
+            order = pd.unique(self.group[rows])
         step = count or len(order)
         return [rows[np.isin(self.group[rows], order[k::step])] for k in range(step)]
 

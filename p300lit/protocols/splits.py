@@ -98,7 +98,10 @@ class _Splitter:
             labelled = rest[self.label[rest] >= 0]
             pool = self._purged(labelled, test)
             tested = pd.unique(self.subject[test])
-            owner = tested[0] if self.protocol.kind == "cross-subject" and not self.protocol.folds else subject
+            if self.protocol.kind == "cross-subject" and not self.protocol.folds:
+                owner = tested[0]
+            else:
+                owner = subject
             for size in self.protocol.calibration:
                 offered = labelled if size == "all" else self._first(pool, size)
                 usable = np.intersect1d(offered, pool)
@@ -148,9 +151,9 @@ class _Splitter:
             test = self.groups.draw(rows, p.test, self._rng(subject))
         else:
             each = [rows[self.subject[rows] == name] for name in pd.unique(self.subject[rows])]
-            test = np.concatenate([self.groups.last(own, p.test) for own in each])
+            test = np.concatenate([self.groups.last(of_recording, p.test) for of_recording in each])
             share = (p.validation or 0) / (1 - p.test)
-            val = np.concatenate([self.groups.last(np.setdiff1d(own, test), share) for own in each])
+            val = np.concatenate([self.groups.last(np.setdiff1d(of_recording, test), share) for of_recording in each])
         return np.setdiff1d(rows, test), test, val
 
     def _holdout(self, rows: np.ndarray, named: Selection | None) -> tuple[np.ndarray, np.ndarray]:
@@ -181,8 +184,8 @@ class _Splitter:
     def _first(self, pool: np.ndarray, size: int) -> np.ndarray:
         """The usable ones among the first `size` flashes: a rejected flash took the user's time too."""
         recordings = self.events["recording"].to_numpy()
-        own = np.isin(recordings, recordings[pool]) & np.isin(self.subject, self.subject[pool])
-        shown = np.union1d(pool, np.flatnonzero(own & ~self.used & (self.events["dropped"] != "idle")))
+        is_of_pool = np.isin(recordings, recordings[pool]) & np.isin(self.subject, self.subject[pool])
+        shown = np.union1d(pool, np.flatnonzero(is_of_pool & ~self.used & (self.events["dropped"] != "idle")))
         if size > len(shown):
             raise UserError(f"too small for a calibration of {size} flashes: it has {len(shown)} to learn from")
         return np.intersect1d(pool, shown[:size])
@@ -226,7 +229,7 @@ def pretraining_split(
     rows = usable.index[usable["subject"].isin(names)].to_numpy()
     subject, groups = events["subject"].to_numpy(), Groups(events, "epoch")
     each = [rows[subject[rows] == name] for name in pd.unique(subject[rows])]
-    val = np.concatenate([groups.last(own, 0.15) for own in each])
+    val = np.concatenate([groups.last(of_subject, 0.15) for of_subject in each])
     if len(set(groups.label[val])) < 2:  # epochs that are sorted by class have no meaningful end
         val = groups.draw(rows, 0.15, np.random.default_rng(seed))
     return np.setdiff1d(rows, val), val

@@ -14,7 +14,7 @@ from p300lit.study.schema import Sweep
 from p300lit.tracking.descriptions import DESCRIPTION, describe_run, offer_to_experiment
 from p300lit.tracking.models import check_model_name, register
 from p300lit.tracking.runs import Experiment
-from p300lit.tracking.ui import own_experiment
+from p300lit.tracking.ui import study_experiment
 from p300lit.tracking.views import saved_views
 
 __all__ = ["check_model_name", "present", "present_stored", "register_winners"]
@@ -31,14 +31,15 @@ def present(stored: StoredStudy, experiment: Experiment) -> None:
     offer_to_experiment(experiment, _views(stored) | {DESCRIPTION: whole})
     experiment.mark_superseded(stored.facts["models"].values())
     for model, text in by_model.items():
-        if parent := experiment.known.get(stored.facts["models"][model]):
+        parent = experiment.known.get(stored.facts["models"][model])
+        if parent:
             describe_run(experiment, parent, text)
     _tell_of_deleted(stored, experiment)
 
 
 def present_stored(stored: StoredStudy, uri: str | None) -> None:
     """For `ui`, which creates no experiment, and opens one that it may only read."""
-    if not own_experiment(stored.workspace, uri, stored.name):
+    if not study_experiment(stored.workspace, uri, stored.name):
         log.warning(f"This MLflow store lacks the study '{stored.name}', or has it deleted. {_REBUILD}")
         return
     try:
@@ -48,18 +49,19 @@ def present_stored(stored: StoredStudy, uri: str | None) -> None:
 
 
 def _views(stored: StoredStudy) -> dict[str, str]:
-    searches = {
-        model: names
-        for model in stored.facts["models"]
-        if (names := [key.removeprefix("search.") for key in stored.definition(model) if key.startswith("search.")])
-    }
+    searches = {}
+    for model in stored.facts["models"]:
+        names = [key.removeprefix("search.") for key in stored.definition(model) if key.startswith("search.")]
+        if names:
+            searches[model] = names
     results = finished(stored)
     subjects = [subject for subject in decoder_subjects(results) if subject != POOLED]
+    sizes = {unit["calibration"] for result in results.values() for unit in result["units"]}
     return saved_views(
         searches,
         Sweep(**stored.facts["study"]["sweep"]).direction == "minimize",
         subjects if len(subjects) > 1 else [],
-        has_sizes=len({unit["calibration"] for result in results.values() for unit in result["units"]}) > 1,
+        has_sizes=len(sizes) > 1,
         has_units=any(len(result["units"]) > 1 for result in results.values()),
     )
 
@@ -74,8 +76,11 @@ def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
     rows, comparisons = stored.rows(), Comparisons(stored)
     sizes = sorted({row["calibration"] for row in rows}, key=size_order)
     waiting = [model for model in stored.facts["models"] if not stored.result(model)]
-    notes = [f"No results yet for {listing(waiting)}."] * bool(waiting)
-    notes += ["The data are simulated."] * bool(stored.facts["data"]["simulated"])
+    notes = []
+    if waiting:
+        notes.append(f"No results yet for {listing(waiting)}.")
+    if stored.facts["data"]["simulated"]:
+        notes.append("The data are simulated.")
     verdict, by_model = "", {}
     if sizes and (sizes[-1], POOLED) in comparisons.samples and (intervals := comparisons.intervals(sizes[-1])):
         final = {row["model"]: row for row in rows if (row["subject"], row["calibration"]) == (POOLED, sizes[-1])}
@@ -83,13 +88,16 @@ def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
             p for p in comparisons.pairs(subjects=False) if (p["subject"], p["calibration"]) == (POOLED, sizes[-1])
         ]
         lines = prose.answer(intervals, pairs, final[next(iter(intervals))], comparisons.alpha)
-        verdict = " ".join([f"At calibration {sizes[-1]}:"] * (len(sizes) > 1) + lines)
+        if len(sizes) > 1:
+            lines = [f"At calibration {sizes[-1]}:", *lines]
+        verdict = " ".join(lines)
         for model, interval in intervals.items():
-            own = prose.answer({model: interval}, [], final[model], comparisons.alpha)
-            if chosen := final[model].get("params"):
-                own.append(f"Its search chose {listing(f'{name} = {value}' for name, value in chosen.items())}.")
+            of_model = prose.answer({model: interval}, [], final[model], comparisons.alpha)
+            chosen = final[model].get("params")
+            if chosen:
+                of_model.append(f"Its search chose {listing(f'{name} = {value}' for name, value in chosen.items())}.")
             others = f"In the whole study: {verdict}" if len(intervals) > 1 else ""
-            by_model[model] = _markdown(" ".join(own), others, " ".join(notes))
+            by_model[model] = _markdown(" ".join(of_model), others, " ".join(notes))
     return _markdown(verdict, " ".join(notes), stored.facts["study"].get("description") or ""), by_model
 
 
@@ -107,11 +115,14 @@ def _tell_of_deleted(stored: StoredStudy, experiment: Experiment) -> None:
         if parent and parent.deleted:
             parts.append(f"the parent run of '{model}'")
             others.discard(parent.id)
-        if lost := tested & gone:
+        lost = tested & gone
+        if lost:
             parts.append(f"{counted(len(lost), 'run')} with a winning model of '{model}'")
         others -= tested
     level = logging.WARNING if parts else logging.INFO
-    if parts := parts + [counted(len(others), "other run" if parts else "run")] * bool(others):
+    if others:
+        parts.append(counted(len(others), "other run" if parts else "run"))
+    if parts:
         log.log(level, f"Deleted in MLflow, and left so: {listing(parts)}. The results are not affected. {_REBUILD}")
 
 
@@ -119,12 +130,15 @@ def register_winners(stored: StoredStudy, experiment: Experiment, name: str) -> 
     """The models that `p300lit.winner` gives: one version, or one with an alias for each subject."""
     results, runs, chosen = finished(stored), {run.id: run for run in experiment.known.values()}, []
     for subject in (subjects := decoder_subjects(results)):
-        if not (best := best_on_validation(stored, results, subject)):
+        best = best_on_validation(stored, results, subject)
+        if not best:
             raise UserError("--register: there are no validation scores to choose a model by.")
-        if not (run := runs.get(best[1]["run"])) or run.deleted:
+        run = runs.get(best[1]["run"])
+        if not run or run.deleted:
             raise UserError(f"--register: MLflow lacks the run of the winner, '{best[0]}'. {_REBUILD}")
         chosen.append((run, best[0], subject))
-    if warning := disagreement(stored):
+    warning = disagreement(stored)
+    if warning:
         log.warning(warning.replace("train --study", "--register").partition(" --model takes")[0])
     for run, model, subject in chosen:
         alias = f"subject-{safe_name(subject).replace('.', '-')}" if len(subjects) > 1 else ""

@@ -28,7 +28,8 @@ def write_page(stored: StoredStudy, out: Path | None, export: Path | None) -> Pa
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     page = environment.get_template("page.html").render(study=stored.facts["study"], sections=sections)
-    write_text(out := out or Path(f"{safe_name(stored.name)}.html"), page)
+    out = out or Path(f"{safe_name(stored.name)}.html")
+    write_text(out, page)
     if export:
         _export(sections, export)
         write_text(export / "results-in-full.csv", to_csv(with_gains(stored, stored.rows())))
@@ -50,7 +51,8 @@ def attach_report(stored: StoredStudy, experiment: "Experiment") -> None:
     parents = [experiment.known[key] for key in stored.facts["models"].values() if key in experiment.known]
     parents = [run for run in parents if not run.deleted]
     state = digest(stored.facts, stored.rows(), [row["done"] for row in stored.status()], [run.id for run in parents])
-    if read_json(marker := stored.folder / "attached.json") == state and not experiment.logs_again:
+    marker = stored.folder / "attached.json"
+    if read_json(marker) == state and not experiment.logs_again:
         return
     with tempfile.TemporaryDirectory(prefix="p300lit-") as scratch:
         write_page(stored, Path(scratch, "report.html"), plots := Path(scratch, "plots"))

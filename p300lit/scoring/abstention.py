@@ -60,7 +60,9 @@ class Abstention:
         posterior, lead = self.posterior(score, lit), self._leads(score, lit)[0]
         best = int(posterior[:-1].argmax())
         by_chance = -np.expm1(len(lead) * special.log_ndtr(lead[best]))
-        return best if posterior[-1] < 0.5 and by_chance <= self.false_rate else None
+        if posterior[-1] < 0.5 and by_chance <= self.false_rate:
+            return best
+        return None
 
     def _leads(self, score: np.ndarray, lit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How many standard errors each symbol's flashes lie above the rest, and how many flashes that is worth."""

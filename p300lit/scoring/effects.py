@@ -80,7 +80,7 @@ class Sample:
     parameters: Mapping[str, Parameter]
 
     def subset(self, rows: np.ndarray) -> Self:
-        parameters = {name: replace(own, x=own.x[rows]) for name, own in self.parameters.items()}
+        parameters = {name: replace(parameter, x=parameter.x[rows]) for name, parameter in self.parameters.items()}
         return type(self)(self.y[rows], self.search[rows], parameters)
 
     def centred(self, values: np.ndarray) -> np.ndarray:
@@ -101,7 +101,8 @@ class Sample:
     def without_outliers(self, terms: Mapping[str, Shape]) -> Self:
         """Without the few trials, such as diverged ones, that lie far from a least-absolute-deviations fit."""
         design, y = self.design(terms), self.centred(self.y)
-        if (spare := self.freedom - design.shape[1]) < 6 or y.std() <= 1e-12:
+        spare = self.freedom - design.shape[1]
+        if spare < 6 or y.std() <= 1e-12:
             return self
         weights, floor = np.ones(len(y)), 1e-4 * y.std()
         level = np.zeros(len(y))
@@ -114,7 +115,9 @@ class Sample:
         distance = abs(rest - level)
         spread = np.quantile(np.sort(distance)[-spare:], 0.6) / special.ndtri(0.8)
         far = distance > _OUTLIER * spread
-        return self.subset(~far) if spread > floor and far.mean() <= 0.25 else self
+        if spread > floor and far.mean() <= 0.25:
+            return self.subset(~far)
+        return self
 
 
 class Given:
@@ -177,7 +180,8 @@ class Given:
         if not weights.any() or not np.allclose(weights @ design, ends[0] - ends[1], atol=1e-6):
             return None
         size, used = float(weights @ self.rest), _basis(design).shape[1]
-        if (spare := self.sample.freedom - self.basis.shape[1] - used) < 1:
+        spare = self.sample.freedom - self.basis.shape[1] - used
+        if spare < 1:
             return Contrast(size, np.inf)
         errors = self.rest - design @ (inverse @ self.rest)
         error = np.sqrt(errors @ errors / spare * (weights @ weights))
@@ -219,7 +223,7 @@ class Effects:
     def __init__(self, sample: Sample, known: Mapping[str, Shape]) -> None:
         """`known` are the terms that other evidence has shown to matter."""
         self.sample, self.terms = sample, dict(known)
-        varied = [name for name, own in sample.parameters.items() if own.shapes()]
+        varied = [name for name, parameter in sample.parameters.items() if parameter.shapes()]
         while found := {name: self._find(name) for name in varied if name not in self.terms}:
             best = min(found, key=lambda name: (found[name].p, -found[name].explained))
             if found[best].p > _ENTRY / len(varied):
@@ -258,16 +262,18 @@ class Effects:
         columns = shape.columns(seen)
         fitted = columns @ np.linalg.lstsq(design, sample.centred(sample.y))[0][: columns.shape[1]]
         top, bottom = seen[fitted == fitted.max()], seen[fitted == fitted.min()]
-        return (top[len(top) // 2], bottom[len(bottom) // 2]) if np.ptp(fitted) else (seen[0], seen[-1])
+        if np.ptp(fitted):
+            return (top[len(top) // 2], bottom[len(bottom) // 2])
+        return (seen[0], seen[-1])
 
     def contrast(self, name: str, shape: Shape, better: float, worse: float, alpha: float) -> Contrast | None:
         """None unless trials were made at or near both values, apart from the other parameters."""
-        own = self.sample.parameters[name]
-        reach = 0 if own.is_list or shape.kind == "levels" else 0.15
-        if any(abs(own.x - value).min() > reach for value in (better, worse)):
+        parameter = self.sample.parameters[name]
+        reach = 0 if parameter.is_list or shape.kind == "levels" else 0.15
+        if any(abs(parameter.x - value).min() > reach for value in (better, worse)):
             return None
         if shape.kind == "levels":
-            shape = replace(shape, knots=tuple(np.unique(own.x)))
+            shape = replace(shape, knots=tuple(np.unique(parameter.x)))
         return self._given(name, shape).contrast(name, shape, better, worse, alpha)
 
     def rival(self, name: str, alpha: float) -> str | None:
@@ -289,4 +295,6 @@ class Effects:
             given = Given(self.sample, others | {other: self.findings[other].shape for other in pair})
             if self.sample.freedom - given.basis.shape[1] > _FEWEST_SPARE:
                 left[pair] = min(given.test(name, shape)[:2])
-        return max(left, key=left.__getitem__) if left and max(left.values()) > alpha else None
+        if left and max(left.values()) > alpha:
+            return max(left, key=left.__getitem__)
+        return None

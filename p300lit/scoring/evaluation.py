@@ -50,7 +50,9 @@ def evaluate(
 
 def stopping_rule(epochs: Epochs, folds: Sequence[Scored]) -> Stopping | None:
     """The rule from the scores of several fits, each on labelled rows that it did not learn from."""
-    return Stopping.fit(*_pooled(epochs, folds)) if any(len(rows) for rows, _ in folds) else None
+    if not any(len(rows) for rows, _ in folds):
+        return None
+    return Stopping.fit(*_pooled(epochs, folds))
 
 
 def abstention_rule(epochs: Epochs, folds: Sequence[Scored]) -> dict[str, float] | None:

@@ -33,14 +33,16 @@ class Language:
 
     def prior(self, symbols: Sequence[str], before: Sequence[int]) -> np.ndarray:
         """The probability of each symbol after those with the indices `before`."""
-        if (key := tuple(symbols)) not in self._counts:
+        key = tuple(symbols)
+        if key not in self._counts:
             self._counts[key] = self._count(key)
         n, context = len(symbols), 0
         probability = np.full(n, 1 / n)
         for length, (grams, counts) in enumerate(self._counts[key][: len(before) + 1]):
             context += int(before[-length]) * n**length if length else 0
             seen = slice(*np.searchsorted(grams, [context, context + n]))
-            if not (kinds := len(grams[seen])):
+            kinds = len(grams[seen])
+            if not kinds:
                 break
             probability = np.bincount(grams[seen] - context, counts[seen], n) + kinds * probability
             probability /= probability.sum()
@@ -92,4 +94,6 @@ class Context:
     def prior(self, character: Character) -> np.ndarray | None:
         if not character.follows:
             self.decoded.clear()
-        return self.language.prior(character.speller.symbols, self.decoded) if self.language else None
+        if not self.language:
+            return None
+        return self.language.prior(character.speller.symbols, self.decoded)

@@ -26,7 +26,9 @@ def timing_from_rates(metrics: Metrics, n_symbols: int) -> dict[str, Any]:
     """The `timing` of metrics that were stored without it. A rate of 0 does not tell the time."""
 
     def seconds(accuracy: float, rate: float | None) -> float | None:
-        return transfer_rate(accuracy, n_symbols, rate) or None if rate else None
+        if not rate:
+            return None
+        return transfer_rate(accuracy, n_symbols, rate) or None
 
     by_repetition = map(seconds, metrics["char_accuracy_by_repetition"], metrics["itr_by_repetition"])
     stop = seconds(metrics.get("stop_accuracy", 0), metrics.get("stop_itr"))
@@ -40,8 +42,10 @@ def pooled_spelling(measured: Sequence[Metrics]) -> dict[str, Any]:
         return {}
 
     def mean(values: Sequence[float | None]) -> float | None:
-        known = [(v, own["n_characters"]) for v, own in zip(values, spelled, strict=True) if v is not None]
-        return math.fsum(v * n for v, n in known) / sum(n for _, n in known) if known else None
+        known = [(v, of_split["n_characters"]) for v, of_split in zip(values, spelled, strict=True) if v is not None]
+        if not known:
+            return None
+        return math.fsum(value * count for value, count in known) / sum(count for _, count in known)
 
     names = (
         "char_accuracy",
@@ -52,18 +56,22 @@ def pooled_spelling(measured: Sequence[Metrics]) -> dict[str, Any]:
         "missed_selections",
         "abstain_accuracy",
     )
-    row: dict[str, Any] = {n: v for n in names if (v := mean([own.get(n) for own in spelled])) is not None}
-    if idle := [(own["false_selections"], own["n_idle"]) for own in measured if own.get("n_idle")]:
+    means = {name: mean([of_split.get(name) for of_split in spelled]) for name in names}
+    row: dict[str, Any] = {name: value for name, value in means.items() if value is not None}
+    idle = [(of_split["false_selections"], of_split["n_idle"]) for of_split in measured if of_split.get("n_idle")]
+    if idle:
         row["false_selections"] = math.fsum(share * n for share, n in idle) / sum(n for _, n in idle)
-    by_repetition = zip(*(own["char_accuracy_by_repetition"] for own in spelled), strict=False)
+    by_repetition = zip(*(of_split["char_accuracy_by_repetition"] for of_split in spelled), strict=False)
     row["char_accuracy_by_repetition"] = accuracies = list(map(mean, by_repetition))
-    if not all("timing" in own for own in spelled):
+    if not all("timing" in of_split for of_split in spelled):
         return row
-    timings = [own["timing"] for own in spelled]
+    timings = [of_split["timing"] for of_split in spelled]
 
     def rate(accuracy: float | None, seconds: Sequence[float | None]) -> float | None:
         # The time is unknown only where every split was at chance, and the rate is then 0.
-        return None if accuracy is None else transfer_rate(accuracy, timings[0]["symbols"], mean(seconds) or math.inf)
+        if accuracy is None:
+            return None
+        return transfer_rate(accuracy, timings[0]["symbols"], mean(seconds) or math.inf)
 
     row["itr"] = rate(row["char_accuracy"], [timing["seconds"][-1] for timing in timings])
     row["itr_by_repetition"] = [rate(a, [t["seconds"][k] for t in timings]) for k, a in enumerate(accuracies)]

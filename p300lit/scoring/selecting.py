@@ -50,4 +50,6 @@ def abstention_sentence(found: Sequence[Character], chosen: Sequence[int | None]
         words += f" False selections: {false} of {idle} idle ones."
     elif attended:
         words += " None is marked as idle, so false selections cannot be counted; --idle names their events."
-    return words + f" Missed: {missed} of {attended} attended ones, of which {right} are right." * bool(attended)
+    if attended:
+        words += f" Missed: {missed} of {attended} attended ones, of which {right} are right."
+    return words

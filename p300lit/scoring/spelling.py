@@ -74,11 +74,12 @@ def characters(
         columns = {name: run[name].to_numpy() for name in ("stimulus", "repetition", "score", "label")}
         usable = (run["dropped"] == "").to_numpy()
         last = None  # the subject of the character before, if that was found
-        for (subject, _), own in run.groupby(["subject", "character"], sort=False).indices.items():
-            stimulus, repetition, scored, label = (column[own] for column in columns.values())
-            if not usable[own].any():
+        for (subject, _), positions in run.groupby(["subject", "character"], sort=False).indices.items():
+            stimulus, repetition, scored, label = (column[positions] for column in columns.values())
+            if not usable[positions].any():
                 continue
-            if is_whole := np.isfinite(scored[usable[own]]).all():
+            is_whole = np.isfinite(scored[usable[positions]]).all()
+            if is_whole:
                 truth = speller.attended(stimulus, label) if (label >= 0).all() else None
                 facts = probabilities, truth is None and not label.any(), last == subject
                 found.append(

@@ -76,7 +76,9 @@ def on_logit_scale(auc: Estimate) -> Estimate:
 
 
 def wilcoxon_p(differences: np.ndarray) -> float:
-    return float(stats.wilcoxon(differences).pvalue) if np.any(differences) else 1.0
+    if not np.any(differences):
+        return 1.0
+    return float(stats.wilcoxon(differences).pvalue)
 
 
 def permutation_p(differences: np.ndarray) -> float:
@@ -100,7 +102,9 @@ def holm(p_values: Sequence[float]) -> list[float]:
 
 def effect_size(differences: np.ndarray) -> float | None:
     """Cohen's d for paired values: the mean difference in standard deviations of the differences."""
-    return float(np.mean(differences) / np.std(differences, ddof=1)) if varies(differences) else None
+    if not varies(differences):
+        return None
+    return float(np.mean(differences) / np.std(differences, ddof=1))
 
 
 def placements(label: np.ndarray, score: np.ndarray) -> np.ndarray:
@@ -118,11 +122,13 @@ def sampling_variance(label: np.ndarray, placed: np.ndarray, cluster: np.ndarray
     DeLong's variance. None if a class lies in one cluster, which shows no variance.
     """
     influence, counts = np.zeros(cluster.max() + 1), []
-    for own in (label == 0, label == 1):
-        share = np.bincount(cluster[own], minlength=len(influence)) / own.sum()
+    for in_class in (label == 0, label == 1):
+        share = np.bincount(cluster[in_class], minlength=len(influence)) / in_class.sum()
         if share.max() == 1:
             return None
-        deviation = np.bincount(cluster[own], placed[own] - placed[own].mean(), len(influence)) / own.sum()
+        deviation = (
+            np.bincount(cluster[in_class], placed[in_class] - placed[in_class].mean(), len(influence)) / in_class.sum()
+        )
         influence += deviation / np.sqrt(1 - share)  # a cluster draws the mean towards itself
         counts.append(1 / (share @ share))  # unequal clusters are worth fewer
     return Variance(float(influence @ influence), max(min(counts) - 1, 1))
@@ -141,5 +147,7 @@ def auc_gain(test_sets: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], alp
     known = [variance for variance in variances if variance]
     if len(known) < len(variances):
         return Estimate(float(np.mean(gains)), None, None, None)
-    of_mean = Variance(sum(own.value for own in known) / len(known) ** 2, sum(own.freedom for own in known))
+    of_mean = Variance(
+        sum(of_fold.value for of_fold in known) / len(known) ** 2, sum(of_fold.freedom for of_fold in known)
+    )
     return t_estimate(float(np.mean(gains)), [of_mean], alpha)

@@ -128,7 +128,9 @@ class Stopping:
 
 def _stop(posterior: np.ndarray, threshold: float, in_the_end: int) -> tuple[int, int]:
     sure = np.flatnonzero(posterior[:-1].max(axis=1) >= threshold)
-    return (int(posterior[sure[0]].argmax()), int(sure[0]) + 1) if len(sure) else (in_the_end, len(posterior))
+    if len(sure):
+        return (int(posterior[sure[0]].argmax()), int(sure[0]) + 1)
+    return (in_the_end, len(posterior))
 
 
 def standardised(score: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from p300lit.data.settings import Preprocess
 from p300lit.decoder.decoder import Decoder
 from p300lit.errors import UserError, listing
 from p300lit.files import digest
-from p300lit.models.kinds import can_transfer, defaults_of, has_own_hooks, is_network
+from p300lit.models.kinds import can_transfer, defaults_of, is_network, overrides_hooks
 from p300lit.models.spec import ModelSpec
 from p300lit.settings import SettingError, under, validate
 from p300lit.study.pretrained_files import BareWeights, open_pretrained
@@ -59,7 +59,10 @@ class Candidate:
                 "all models meet the same epochs, so only the study's preprocess has this key.",
             )
         stated = study.preprocess.stated() | entry.preprocess
-        whiten = {} if transfer is None or transfer.whiten is None else {"whiten": transfer.whiten}
+        if transfer is None or transfer.whiten is None:
+            whiten = {}
+        else:
+            whiten = {"whiten": transfer.whiten}
         if transfer and transfer.data:  # other people and another headset: each gets statistics of their own
             stated = {"whiten": True} | stated
         with under("preprocess"):
@@ -96,7 +99,7 @@ class Candidate:
             flat["code"] = self.spec.code
         if self.spec.parts:
             flat["code_of_parts"] = digest(self.spec.parts)
-        if any(has_own_hooks(spec.kind) for spec in (self.spec, *self.spec.members)):
+        if any(overrides_hooks(spec.kind) for spec in (self.spec, *self.spec.members)):
             flat["own_steps"] = True
         if self.transfer:
             flat |= {"transfer.sources": self.pretrained_key or self.transfer.sources}

@@ -32,7 +32,8 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
             raise SettingError(
                 ("spelling", key), "these recordings describe no speller. Remove it, or set data.speller."
             )
-        if names := [model.name for model in models if any(one.preprocess.average > 1 for one in model.variants)]:
+        names = [model.name for model in models if any(one.preprocess.average > 1 for one in model.variants)]
+        if names:
             raise SettingError(("spelling", key), f"it weighs single flashes, and '{names[0]}' has preprocess.average.")
     if study.spelling.abstain and not (plan.events["dropped"] == "idle").any():
         log.warning("spelling.abstain: no flashes are marked as idle. To count false selections, set data.idle.")
@@ -41,7 +42,8 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
     for model in models:
         for variant in model.variants:
             for key, why in _impossible(variant.preprocess, plan):
-                if place := _where_stated(model, key):
+                place = _where_stated(model, key)
+                if place:
                     raise SettingError(place, f"{why}. Remove it.")
         if _has_idle_pruner(model):
             log.warning(f"sweep.pruner has nothing to stop in '{model.name}', whose trials are one fit without epochs.")
@@ -80,4 +82,6 @@ def _where_stated(model: ModelPlan, key: str) -> tuple[str, ...] | None:
             return "models", model.name, "search", name
     if key in model.entry.preprocess:
         return "models", model.name, "preprocess", key
-    return ("preprocess", key) if key in model.study.preprocess.stated() and not model.base.pretrained else None
+    if key in model.study.preprocess.stated() and not model.base.pretrained:
+        return ("preprocess", key)
+    return None

@@ -122,11 +122,15 @@ def _check_limits(study: Study) -> None:
 def _find_modules(study: Study, folder: Path) -> None:
     """Make users' classes beside the study importable, be they models or members."""
     models = json.dumps([study.plain()["models"], _optuna_choices(study)], ensure_ascii=False)
-    if packages := set(re.findall(r'"([\w-]+)[\w.-]*:\w+"', models)) | _dotted_packages(study):
+    packages = set(re.findall(r'"([\w-]+)[\w.-]*:\w+"', models)) | _dotted_packages(study)
+    if packages:
         look_beside(folder)
     for name in sorted(packages - {"__main__"}):
         beside = PathFinder.find_spec(name, [str(folder)])
-        used = sys.modules[name].__spec__ if name in sys.modules else PathFinder.find_spec(name)
+        if name in sys.modules:
+            used = sys.modules[name].__spec__
+        else:
+            used = PathFinder.find_spec(name)
         if (
             beside
             and beside.origin
@@ -151,7 +155,8 @@ def _dotted_packages(study: Study) -> set[str]:
 
 def _find(word: str) -> Path:
     shipped = shipped_studies()
-    if (path := Path(word).expanduser()).is_file():
+    path = Path(word).expanduser()
+    if path.is_file():
         return path
     if word not in shipped:
         raise UserError(f"{word}: no such file, and no shipped study. {suggest(word, shipped)}")
@@ -164,15 +169,18 @@ def _anchor_paths(study: dict[str, Any], folder: Path) -> None:
         return str(folder / path if (folder / path).exists() else Path(glob.escape(str(folder))) / path)
 
     def anchor_data(data: Any) -> Any:
-        if not isinstance(data := as_one_section(data), dict):
+        data = as_one_section(data)
+        if not isinstance(data, dict):
             return data
         data |= {key: [anchored(word) for word in as_list(data[key])] for key in ("path", "events") if data.get(key)}
-        if len(named := as_list(data.get("channels"))) == 1 and is_montage_file(str(named[0])):
+        named = as_list(data.get("channels"))
+        if len(named) == 1 and is_montage_file(str(named[0])):
             data["channels"] = str(folder / Path(named[0]).expanduser())
         return data | ({"more": list(map(anchor_data, data["more"]))} if isinstance(data.get("more"), list) else {})
 
     study["data"] = anchor_data(study.get("data"))
-    if isinstance(spelling := study.get("spelling"), dict) and isinstance(spelling.get("language"), str):
+    spelling = study.get("spelling")
+    if isinstance(spelling, dict) and isinstance(spelling.get("language"), str):
         spelling["language"] = str(folder / Path(spelling["language"]).expanduser())
     for entry in study["models"].values() if isinstance(study.get("models"), dict) else ():
         transfer = entry.get("transfer") if isinstance(entry, dict) else None
@@ -185,7 +193,8 @@ def _anchor_paths(study: dict[str, Any], folder: Path) -> None:
 def _in_search(section: dict[str, Any], words: Sequence[str]) -> tuple[dict[str, Any], str]:
     """The mapping and the key that the words mean. A search's keys have dots of their own."""
     for count in range(len(words) - 1, 0, -1):
-        if isinstance(inner := section.get(".".join(words[:count])), dict):
+        inner = section.get(".".join(words[:count]))
+        if isinstance(inner, dict):
             return _in_search(inner, words[count:])
     if len(words) > 1 and words[-1] in ("low", "high", "log", "step"):
         section[".".join(words[:-1])] = span = dict[str, Any]()

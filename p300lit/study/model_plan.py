@@ -79,10 +79,13 @@ class ModelPlan:
         if sweep.sampler != "grid":
             return sweep.trials
         size = self.space.grid_size()
-        return min(size, sweep.trials) if "trials" in sweep.model_fields_set else size
+        if "trials" in sweep.model_fields_set:
+            return min(size, sweep.trials)
+        return size
 
     def _language(self) -> Language | None:
-        if (path := self.study.spelling.language) is None:
+        path = self.study.spelling.language
+        if path is None:
             return None
         with under("spelling", "language"):
             language = Language.read(Path(path).expanduser())
@@ -206,8 +209,8 @@ class ModelPlan:
 
     @cached_property
     def start_with(self) -> list[dict[str, Any]]:
-        own = (values for values in self.study.sweep.start_with if values.keys() <= self.space.dimensions.keys())
-        return [self.space.params(values) for values in own]
+        fitting = (values for values in self.study.sweep.start_with if values.keys() <= self.space.dimensions.keys())
+        return [self.space.params(values) for values in fitting]
 
     def trial_settings(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """All that is known of a trial, as its MLflow parameters."""
@@ -284,7 +287,8 @@ class ModelPlan:
 
     def _require_unseen_tests(self, seen: list[list[str]]) -> None:
         tested = self.plan.dataset.identify(np.concatenate([split.test for split in self.plan.splits]))
-        if both := {subject for content, subject in tested if [content, subject] in seen}:
+        both = {subject for content, subject in tested if [content, subject] in seen}
+        if both:
             raise UserError(
                 f"the pretrained file has learnt from the recordings of {listing(sorted(both))}, who are tested "
                 "here. Leave them out with data.subjects."
@@ -302,13 +306,18 @@ class ModelPlan:
 
     def epochs(self, candidate: Candidate) -> Cached:
         file, dataset = candidate.pretrained, self.plan.dataset
-        channels = file.model.geometry.channels if file else dataset.channels(candidate.preprocess)
+        if file:
+            channels: Sequence[str] = file.model.geometry.channels
+        else:
+            channels = dataset.channels(candidate.preprocess)
         return self.plan.dataset.epochs(candidate.preprocess.epoching, channels, interpolate=True)
 
     @property
     def sources(self) -> tuple[Dataset, pd.DataFrame]:
         """The data set and the event table whose rows a pretraining fit names."""
-        return (self.other.dataset, self.other.events) if self.other else (self.plan.dataset, self.plan.events)
+        if self.other:
+            return (self.other.dataset, self.other.events)
+        return (self.plan.dataset, self.plan.events)
 
     def fit(self, candidate: Candidate, split: Split, *, tuning: bool = False) -> Fit:
         """The fit that is trained on the split's training rows and scored on its validation rows."""
@@ -333,9 +342,9 @@ class ModelPlan:
         spec = candidate.pretraining
         if candidate.pretrained:
             spec = replace(candidate.pretrained.model.spec.on_device_of(candidate.spec), trainer=candidate.spec.trainer)
-        return (
-            replace(self.fit(candidate, split), model=spec, start=None, freeze=()) if spec and len(split.val) else None
-        )
+        if spec and len(split.val):
+            return replace(self.fit(candidate, split), model=spec, start=None, freeze=())
+        return None
 
     def pretraining(self, candidate: Candidate, split: Split, *, tuning: bool = False) -> Fit | None:
         start = self._start(candidate, split, tuning)
@@ -348,15 +357,16 @@ class ModelPlan:
             return candidate.pretrained_key
         sources = candidate.transfer.sources
         if isinstance(sources, dict):
-            own = [key for key in sources if split.subject in match_names([key], self.plan.subjects, "subject")]
-            sources = sources[own[0]] if own else ["others"]
+            naming_keys = [key for key in sources if split.subject in match_names([key], self.plan.subjects, "subject")]
+            sources = sources[naming_keys[0]] if naming_keys else ["others"]
         named = None if sources == ["others"] else sources
         seed, key = (
             seed_from(self.study.seed, "pretraining"),
             digest(split.subject, named, tuning, self.shares and tuning and split.fold),
         )
         if self.other:
-            if (key := digest(named)) not in self._sources:
+            key = digest(named)
+            if key not in self._sources:
                 self._sources[key] = pretraining_split(self.other.events, None, named, seed)
             return Fit(self.other.like(self.epochs(candidate)).key, candidate.pretraining, *self._sources[key], seed)
         if key not in self._sources:

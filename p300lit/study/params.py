@@ -48,8 +48,10 @@ def decoded(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_pasted_values(entry: ModelEntry, study: Study) -> ModelEntry:
     """`params` takes every name that a search does, such as `preprocess.band`."""
-    params, own = decoded(entry.kind, entry.params), schema_of(entry.kind).model_fields
-    pasted = {name: value for name, value in params.items() if name not in own and _is_elsewhere(name, entry, params)}
+    params, fields = decoded(entry.kind, entry.params), schema_of(entry.kind).model_fields
+    pasted = {
+        name: value for name, value in params.items() if name not in fields and _is_elsewhere(name, entry, params)
+    }
     if not pasted and params == entry.params:
         return entry
     rest = {name: value for name, value in params.items() if name not in pasted}
@@ -77,11 +79,14 @@ def _with_starting_values(entry: ModelEntry, study: Study) -> ModelEntry:
     for name, dimension in searched.items():
         if name in fields and fields[name].is_required():
             params[name] = _middle(dimension)
-    if nested := nested_keys(entry.kind, searched):
+    nested = nested_keys(entry.kind, searched)
+    if nested:
         with under("params"):
             held = example_estimator(entry.kind, params).get_params(deep=True)
         params |= {name: as_parameter(held[name]) for name in nested if name in held}
-    return entry if params == entry.params else entry.model_copy(update={"params": params})
+    if params == entry.params:
+        return entry
+    return entry.model_copy(update={"params": params})
 
 
 def _middle(dimension: Dimension) -> Any:
@@ -89,5 +94,8 @@ def _middle(dimension: Dimension) -> Any:
     span = dimension.plain()
     if isinstance(span, list):
         return span[0]
-    middle = math.sqrt(span["low"] * span["high"]) if span["log"] else (span["low"] + span["high"]) / 2
+    if span["log"]:
+        middle = math.sqrt(span["low"] * span["high"])
+    else:
+        middle = (span["low"] + span["high"]) / 2
     return dimension.nearest(middle)[0]

@@ -20,15 +20,15 @@ log = logging.getLogger(__name__)
 class OtherData:
     """A data set of `transfer.data`, brought to the electrodes and the times of the study's own."""
 
-    def __init__(self, dataset: Dataset, own: Dataset, preprocess: Preprocess) -> None:
+    def __init__(self, dataset: Dataset, target: Dataset, preprocess: Preprocess) -> None:
         self.dataset, self.title = dataset, " and ".join(map(title, (dataset.data, *dataset.data.more)))
         for warning in dataset.survey.warnings:
             log.warning(warning)
-        self.coverage, is_poor = coverage(dataset.survey.channels, own.survey.channels, f"'{self.title}'")
+        self.coverage, is_poor = coverage(dataset.survey.channels, target.survey.channels, f"'{self.title}'")
         log.log(logging.WARNING if is_poor else logging.INFO, f"For pretraining, {self.coverage}")
         if dataset.survey.unknown_unit:
             preprocess = preprocess.model_copy(update={"reject_uv": None})
-        self.events = without_own(dataset.usable_events(preprocess), dataset, own)
+        self.events = without_target(dataset.usable_events(preprocess), dataset, target)
         self.subjects = list(self.events["subject"].unique())
 
     def like(self, target: Cached) -> Cached:
@@ -38,18 +38,20 @@ class OtherData:
         return found
 
 
-def without_own(events: pd.DataFrame, dataset: Dataset, own: Dataset) -> pd.DataFrame:
+def without_target(events: pd.DataFrame, dataset: Dataset, target: Dataset) -> pd.DataFrame:
     """Files of the study itself hold its test flashes, so nothing is learnt from them."""
     contents = np.array([file["content"] for file in dataset.survey.files])
-    is_own = np.isin(contents[events["recording"]], [file["content"] for file in own.survey.files])
-    if is_own.all():
+    is_of_study = np.isin(contents[events["recording"]], [file["content"] for file in target.survey.files])
+    if is_of_study.all():
         raise UserError("these are the study's own recordings. To learn from its other subjects, use transfer.sources.")
-    if is_own.any():
+    if is_of_study.any():
         log.warning("Some files of transfer.data are the study's own, and are left out of pretraining.")
-    return events.assign(dropped=events["dropped"].mask(is_own, "own"))
+    return events.assign(dropped=events["dropped"].mask(is_of_study, "own"))
 
 
-def opener(open_data: Callable[[Data], Dataset], own: Dataset, preprocess: Preprocess) -> Callable[[Data], OtherData]:
+def opener(
+    open_data: Callable[[Data], Dataset], target: Dataset, preprocess: Preprocess
+) -> Callable[[Data], OtherData]:
     """Opens each data set once, however many models name it."""
-    opened = cache(lambda text: OtherData(open_data(Data.model_validate_json(text)), own, preprocess))
+    opened = cache(lambda text: OtherData(open_data(Data.model_validate_json(text)), target, preprocess))
     return lambda data: opened(data.model_dump_json(exclude_unset=True))

@@ -34,13 +34,17 @@ def _as_json(item: Any) -> Any:
 
 def _plain_entry(entry: Any) -> Any:
     if not isinstance(entry, Mapping):
-        return _plain_entry({"kind": entry}) if _is_object(entry) else entry
+        if not _is_object(entry):
+            return entry
+        return _plain_entry({"kind": entry})
     plain = {}
     for key, value in entry.items():
         with under(key):
             is_of_parameters = key in ("params", "search")
             plain[key] = as_parameter(value) if is_of_parameters else plain_at((str(key),), value)
-    return with_plain_kind(plain | {"kind": entry["kind"]}) if "kind" in entry else plain
+    if "kind" in entry:
+        return with_plain_kind(plain | {"kind": entry["kind"]})
+    return plain
 
 
 def with_plain_kind(entry: dict[str, Any]) -> dict[str, Any]:

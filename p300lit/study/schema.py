@@ -110,11 +110,15 @@ class Sweep(Settings):
 
     @property
     def direction(self) -> Literal["minimize", "maximize"]:
-        return "minimize" if self.metric == "stop_flashes" else "maximize"
+        if self.metric == "stop_flashes":
+            return "minimize"
+        return "maximize"
 
     @property
     def directions(self) -> list[Literal["minimize", "maximize"]]:
-        return [self.direction, "minimize"] if self.against else [self.direction]
+        if self.against:
+            return [self.direction, "minimize"]
+        return [self.direction]
 
     def rank_key(self, trial: Any) -> tuple[float, int]:
         """Sorts complete trials with the best first, and of equals the earliest."""
@@ -161,7 +165,9 @@ class Study(Settings):
     @model_validator(mode="before")
     @classmethod
     def _empty_sections(cls, given: Any) -> Any:
-        return {key: value for key, value in given.items() if value is not None} if isinstance(given, dict) else given
+        if not isinstance(given, dict):
+            return given
+        return {key: value for key, value in given.items() if value is not None}
 
     def naming_idle(self) -> Self:
         """The study with the usual name for idle flashes, if it abstains and gives none."""
@@ -170,7 +176,9 @@ class Study(Settings):
             more = {"more": list(map(named, data.more))} if data.more else {}
             return data.model_copy(update={"idle": data.idle or USUAL_IDLE, **more})
 
-        return self.model_copy(update={"data": named(self.data)}) if self.spelling.abstain else self
+        if not self.spelling.abstain:
+            return self
+        return self.model_copy(update={"data": named(self.data)})
 
     def in_editions(self, edition_of: Callable[[str], Edition]) -> Self:
         models = {name: entry.in_edition(edition_of(name)) for name, entry in self.models.items()}

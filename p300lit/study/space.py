@@ -31,7 +31,9 @@ class Range(Settings):
 
 
 def _stored(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | dict | tuple) else value
+    if not isinstance(value, list | dict | tuple):
+        return value
+    return json.dumps(value)
 
 
 def _is_number(value: Any) -> bool:
@@ -46,7 +48,9 @@ class Dimension:
     kinds: tuple[str, ...] = ()  # where the architecture is searched: those that have this parameter, if not all
 
     def value(self, stored: Any) -> Any:
-        return self.decoded.get(stored, stored) if isinstance(stored, str) else stored
+        if not isinstance(stored, str):
+            return stored
+        return self.decoded.get(stored, stored)
 
     def plain(self) -> Any:
         d: Any = self.distribution
@@ -58,7 +62,9 @@ class Dimension:
     def extremes(self) -> list[Any]:
         """Every choice, or both ends of a range."""
         d: Any = self.distribution
-        return list(d.choices) if isinstance(d, CategoricalDistribution) else [d.low, d.high]
+        if isinstance(d, CategoricalDistribution):
+            return list(d.choices)
+        return [d.low, d.high]
 
     @property
     def grid(self) -> list[Any]:
@@ -90,7 +96,10 @@ class Dimension:
         if not _is_number(value):
             return []
         value = min(max(value, d.low), d.high)
-        value = round(d.low + round((value - d.low) / d.step) * d.step, 12) if d.step else value
+        if d.step:
+            value = round(d.low + round((value - d.low) / d.step) * d.step, 12)
+        else:
+            value = value
         return [int(value) if isinstance(d, IntDistribution) else float(value)]
 
     def holds(self, value: Any) -> bool:
@@ -106,23 +115,29 @@ class Space:
     @classmethod
     def of(cls, entry: ModelEntry, study: Study) -> Self:
         search = _with_defaults(entry.search, entry, study)
-        own: dict[str, Any] = {}
+        architectures: dict[str, Any] = {}
         if KIND in search:
             with under(KIND):
-                own = _architectures(search.pop(KIND))
+                architectures = _architectures(search.pop(KIND))
         dimensions = {}
         for name, given in search.items():
             with under(name):
-                kinds = [kind for kind in own if name in _places(kind)] or [entry.kind]
+                kinds = [kind for kind in architectures if name in _places(kind)] or [entry.kind]
                 dimension = _dimension(name, given, kinds[0])
-            dimensions[name] = replace(dimension, kinds=tuple(kinds)) if own and len(kinds) < len(own) else dimension
-        for kind, its_search in own.items():
+            if architectures and len(kinds) < len(architectures):
+                dimensions[name] = replace(dimension, kinds=tuple(kinds))
+            else:
+                dimensions[name] = dimension
+        for kind, its_search in architectures.items():
             with under(KIND, kind):
                 for name, given in _with_defaults(its_search, _as_kind(entry, kind), study).items():
                     if name not in search:
                         with under(name):
                             dimensions[f"{kind}.{name}"] = replace(_dimension(name, given, kind), kinds=(kind,))
-        first = {KIND: Dimension((KIND,), CategoricalDistribution(list(own)), {})} if own else {}
+        if architectures:
+            first = {KIND: Dimension((KIND,), CategoricalDistribution(list(architectures)), {})}
+        else:
+            first = {}
         return cls(first | dict(sorted(dimensions.items())))
 
     def active(self, params: Mapping[str, Any]) -> dict[str, Dimension]:
@@ -180,7 +195,8 @@ class Space:
         """One for each architecture."""
         grids: list[dict[str, list[Any]]] = []
         for start in self.extremes(KIND) if KIND in self.dimensions else [{}]:
-            grids.append(grid := {})
+            grid: dict[str, list[Any]] = {}
+            grids.append(grid)
             for name, dimension in self.active(start).items():
                 with under(name):
                     grid[name] = [start[name]] if name in start else dimension.grid
@@ -195,7 +211,8 @@ class Space:
         stride = next(s for s in range(int(size * 0.618) or 1, 2 * size + 1) if math.gcd(s, size) == 1)
         number, point = (int(rng.integers(2**31)) + slot * stride) % size, {}
         for grid in self._grids():
-            if number < (count := math.prod(map(len, grid.values()))):
+            count = math.prod(map(len, grid.values()))
+            if number < count:
                 break
             number -= count
         for name, values in grid.items():
@@ -228,12 +245,16 @@ def _with_defaults(search: Any, entry: ModelEntry, study: Study) -> dict[str, An
     stated = {"default": True} if search == "default" else _flatten(search)
     if not stated.pop("default", False):
         return stated
-    if not (space := default_space(entry, study)):
+    space = default_space(entry, study)
+    if not space:
         raise UserError("this model has no default search space. List the parameters to search.")
     for name, given in stated.items():
         same = next((key for key in space if _places(entry.kind)[key] == _places(entry.kind).get(name)), name)
-        own = space.pop(same, None)
-        space[same] = own | given if isinstance(own, dict) and isinstance(given, dict) else given
+        usual = space.pop(same, None)
+        if isinstance(usual, dict) and isinstance(given, dict):
+            space[same] = usual | given
+        else:
+            space[same] = given
     return space
 
 
@@ -261,7 +282,8 @@ def place_of(name: str, kind: str) -> tuple[str, ...] | None:
     """
     if name.startswith("trainer."):
         return "trainer", name.removeprefix("trainer.")
-    if place := _places(kind).get(name):
+    place = _places(kind).get(name)
+    if place:
         return place
     parameter = name.removeprefix("params.")
     if has_nested_params(kind) and "." not in parameter:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 from p300lit.protocols import POOLED
 from p300lit.protocols.splits import Split
@@ -43,16 +44,21 @@ def make_units(splits: Sequence[Split], study: Study, *, searched: bool, shared:
     """A search never sees the test rows of a unit that it serves, so rotating test sets get one for each fold."""
     groups: dict[tuple[str, str], list[Split]] = {}
     for split in splits:
-        parts = [] if study.protocol.calibration == ["all"] else [f"calibration {split.calibration}"]
+        if study.protocol.calibration == ["all"]:
+            parts = []
+        else:
+            parts = [f"calibration {split.calibration}"]
         parts += [split.fold] if searched and split.fold and split.fold != f"subject {split.subject}" else []
-        label = "/".join([split.subject] * (split.subject != POOLED) + parts)
+        label = "/".join(parts if split.subject == POOLED else [split.subject, *parts])
         groups.setdefault((label, "/".join(parts) if shared else label), []).append(split)
     tuning: dict[str, list[tuple[int, Split]]] = {}
-    for (_, search), own in groups.items():
-        tuning.setdefault(search, []).extend(enumerate(thinned(own, study.sweep.repeats)))
+    for (_, search), grouped in groups.items():
+        tuning.setdefault(search, []).extend(enumerate(thinned(grouped, study.sweep.repeats)))
     # A shared search meets every subject once before it meets any again, since pruning judges by the first splits.
-    ordered = {search: [split for _, split in sorted(own, key=lambda pair: pair[0])] for search, own in tuning.items()}
+    ordered = {}
+    for search, numbered in tuning.items():
+        ordered[search] = [split for _, split in sorted(numbered, key=itemgetter(0))]
     return [
-        Unit(label * (len(groups) > 1), search * (len(tuning) > 1), own, ordered[search])
-        for (label, search), own in groups.items()
+        Unit(label * (len(groups) > 1), search * (len(tuning) > 1), grouped, ordered[search])
+        for (label, search), grouped in groups.items()
     ]

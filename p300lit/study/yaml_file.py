@@ -67,7 +67,8 @@ def parse(text: str, origin: str) -> Document:
             if depth > MOST_DEPTH:
                 raise UserError(f"{origin}: it nests deeper than {MOST_DEPTH} levels.")
         loader = _Loader(text)
-        if (root := loader.get_single_node()) is not None:
+        root = loader.get_single_node()
+        if root is not None:
             _index(root, (), document, [MOST_VALUES])
             document.value = loader.construct_document(root)
     except yaml.MarkedYAMLError as error:

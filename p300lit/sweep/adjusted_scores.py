@@ -61,15 +61,15 @@ def _projected(curve: Sequence[float], others: Sequence[tuple[Sequence[float], f
 def adjusted_trials(trials: Sequence[TrialEntry], metric: str) -> list[AdjustedTrial]:
     """Of complete and pruned trials. Each is compared within its own search only."""
     found = []
-    for own in group_by((t for t in trials if t["state"] in ("complete", "pruned")), "unit").values():
-        complete = [trial for trial in own if trial["state"] == "complete"]
-        scores = [_score(trial, complete) for trial in own]
+    for of_search in group_by((t for t in trials if t["state"] in ("complete", "pruned")), "unit").values():
+        complete = [trial for trial in of_search if trial["state"] == "complete"]
+        scores = [_score(trial, complete) for trial in of_search]
         aucs = [
             score if metric == "auc" or score is None else next(reversed(trial["curve"]), None)
-            for trial, score in zip(own, scores, strict=True)
+            for trial, score in zip(of_search, scores, strict=True)
         ]
-        others = [(t["curve"], auc) for t, auc in zip(own, aucs, strict=True) if t["curve"] and auc is not None]
-        for trial, score, auc in zip(own, scores, aucs, strict=True):
+        others = [(t["curve"], auc) for t, auc in zip(of_search, aucs, strict=True) if t["curve"] and auc is not None]
+        for trial, score, auc in zip(of_search, scores, aucs, strict=True):
             if score is None and trial["curve"] and others:
                 auc = _projected(trial["curve"], others)
             if score is not None or auc is not None:

@@ -26,7 +26,10 @@ _PROJECTION_ERROR = 0.25  # the part of an effect that projecting pruned curves 
 def choice_index(value: Any, choices: Sequence[Any]) -> int:
     """By JSON text where possible, since Python takes 1 for True."""
     texts = [json.dumps(choice) for choice in choices]
-    return texts.index(text) if (text := json.dumps(value)) in texts else list(choices).index(value)
+    text = json.dumps(value)
+    if text in texts:
+        return texts.index(text)
+    return list(choices).index(value)
 
 
 def _parameter(values: Sequence[Any], span: Any) -> Parameter:
@@ -55,7 +58,8 @@ class Searched:
         sweep = Sweep(**stored.facts["study"]["sweep"])
         for model in stored.facts["models"]:
             definition = stored.definition(model).items()
-            if space := {key.removeprefix("search."): v for key, v in definition if key.startswith("search.")}:
+            space = {key.removeprefix("search."): v for key, v in definition if key.startswith("search.")}
+            if space:
                 found.append(cls(model, trials_of(stored, model), space, sweep, alpha))
         return found
 
@@ -65,14 +69,17 @@ class Searched:
     def notes(self) -> list[str]:
         """Which trials the rows do not rest on."""
         found, notes = self.adjusted_trials(), []
-        if lost := sum(t["state"] == "pruned" and not (t["scores"] or t["curve"]) for t in self.trials):
+        lost = sum(t["state"] == "pruned" and not (t["scores"] or t["curve"]) for t in self.trials)
+        if lost:
             notes.append(
                 f"{self.model}: the scores of {counted(lost, 'pruned trial')} are not in the workspace's optuna.db. "
                 "Without them, effects can look smaller than they are."
             )
-        if failed := sum(trial["state"] == "failed" for trial in self.trials):
+        failed = sum(trial["state"] == "failed" for trial in self.trials)
+        if failed:
             notes.append(f"{self.model}: importance leaves out {counted(failed, 'failed trial')}, for lack of a score.")
-        if repeats := len(found) - len(distinct(found)):
+        repeats = len(found) - len(distinct(found))
+        if repeats:
             notes.append(f"{self.model}: importance leaves out {counted(repeats, 'trial')} that repeated another.")
         if any(one.trial["params"].keys() != self.space.keys() for one in found):
             notes.append(
@@ -102,7 +109,8 @@ class Searched:
     def _without_lone_pruned(self, evidence: "_Evidence", name: str) -> ImportanceRow:
         """The parameter's row, which speaks of no value that only one pruned trial has tried."""
         row = evidence.row(name)
-        if (lone := evidence.lone_pruned(row)) is None:
+        lone = evidence.lone_pruned(row)
+        if lone is None:
             return row
         rest = [one for one in evidence.found if one is not lone]
         without = self._without_lone_pruned(_Evidence(self, rest, evidence.tests), name)
@@ -115,7 +123,9 @@ class Searched:
 def value_text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.3g}"
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False)
 
 
 def is_doubtful(row: ImportanceRow, alpha: float) -> bool:
@@ -166,7 +176,8 @@ class _Evidence:
         """How much the metric gains with a unit of AUC, among the trials that have both."""
         both = np.isfinite(scores + aucs)
         sample = Sample(scores[both], self.search[both], {})
-        if (spare := sample.freedom - 1) < 1 or not (x := sample.centred(aucs[both])).any():
+        spare = sample.freedom - 1
+        if spare < 1 or not (x := sample.centred(aucs[both])).any():
             return None
         y = sample.centred(sample.y)
         slope = float(x @ y / (x @ x))
@@ -253,7 +264,8 @@ class _Evidence:
             return _confounded(row, [rival])
         if p > self.alpha:
             return row | {"reason": "could be chance" if (row["low"] or 0) > 0 else "within noise"}
-        if pair := self.views[lead].rival_pair(name, self.alpha):
+        pair = self.views[lead].rival_pair(name, self.alpha)
+        if pair:
             return _confounded(row, pair)
         if row["low"] is None or row["low"] <= 0:
             return row | {"reason": "seen in learning curves only" if lead == "curves" else "within noise"}
@@ -263,7 +275,8 @@ class _Evidence:
 
 
 def searched_models(stored: StoredStudy) -> list[Searched]:
-    if found := Searched.all(stored):
+    found = Searched.all(stored)
+    if found:
         return found
     raise UserError(
         f"The study '{stored.name}' searched no parameters, so none can be ranked. Give a model a `search`, such as "

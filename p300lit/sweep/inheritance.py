@@ -66,7 +66,8 @@ def restored(model: ModelPlan, entries: Sequence[TrialEntry], count: int) -> lis
     """The first `count` trials of a search that Optuna has lost, from the workspace's own list of them."""
     by_number, trials = {entry["number"]: entry for entry in entries}, list[Trial]()
     for number in range(max(count, max(by_number, default=-1) + 1)):
-        if (entry := by_number.get(number)) is None:
+        entry = by_number.get(number)
+        if entry is None:
             trials.append(Trial(-1, "", {}, "killed", INTERRUPTED))
             continue
         params, state = model.space.params(entry["params"]), entry["state"].replace("running", "killed")

@@ -17,7 +17,9 @@ def leaders(trials: Sequence[Trial], sweep: Sweep, defaults: Trial | None) -> li
             trial.params != t.params for t in ranked
         ):
             ranked.append(trial)
-    return [*ranked, defaults] if sweep.confirm and defaults and defaults not in ranked else ranked
+    if sweep.confirm and defaults and defaults not in ranked:
+        return [*ranked, defaults]
+    return ranked
 
 
 def confirmed(

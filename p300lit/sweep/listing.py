@@ -41,7 +41,8 @@ def trial_rows(stored: StoredStudy, model: str | None = None, subject: str | Non
         raise UserError(f"The study '{stored.name}' has no trials. Give a model a `search`, such as `search: default`.")
     if model and model not in models:
         raise UserError(f"The study has no searched model '{model}'. {suggest(model, models)}")
-    rows = [row for name in ([model] if model else models) for row in _model_rows(stored, name)]
+    chosen = [model] if model else models
+    rows = [row for name in chosen for row in _model_rows(stored, name)]
     if not subject:
         return rows
     subjects = stored.facts["data"]["subjects"]
@@ -54,9 +55,11 @@ def _model_rows(stored: StoredStudy, model: str) -> Iterator[TrialRow]:
     sign = 1 if sweep.direction == "minimize" else -1
     kept = {unit.get("search", unit["label"]): unit.get("kept", [unit.get("trial", -1)]) for unit in units}
     is_dead = any((row["model"], row["state"]) == (model, "interrupted") for row in stored.status())
-    for search, own in group_by(trials_of(stored, model), "unit").items():
-        front, chosen = _front(own, sweep.against, sign) if sweep.against else {}, kept.get(search, [])
-        for trial in sorted(own, key=lambda t: (_STATES.index(t["state"]), sign * (t["score"] or 0), t["number"])):
+    for search, of_search in group_by(trials_of(stored, model), "unit").items():
+        front, chosen = _front(of_search, sweep.against, sign) if sweep.against else {}, kept.get(search, [])
+        for trial in sorted(
+            of_search, key=lambda t: (_STATES.index(t["state"]), sign * (t["score"] or 0), t["number"])
+        ):
             number, costs = trial["number"], trial.get("costs", {})
             yield {
                 "model": model,
@@ -85,6 +88,6 @@ def _front(trials: Sequence[TrialEntry], cost: str, sign: int) -> dict[int, bool
         if trial["score"] is not None and cost in trial.get("costs", {})
     }
     return {
-        number: not any(other != own and other[0] <= own[0] and other[1] <= own[1] for other in points.values())
-        for number, own in points.items()
+        number: not any(other != point and other[0] <= point[0] and other[1] <= point[1] for other in points.values())
+        for number, point in points.items()
     }

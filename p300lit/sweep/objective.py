@@ -57,7 +57,8 @@ class Validation:
             else:
                 measure = SplitMetrics(model, candidate, split, fit, worker)
                 measured = measure.metrics((fit.val, outcome.val_scores), stopping="stop_" in metric)
-            if not np.isfinite(score := measured.get(metric, np.nan)):
+            score = measured.get(metric, np.nan)
+            if not np.isfinite(score):
                 raise FitFailed(f"'{metric}' cannot be measured with these settings")
             self._measured.setdefault(split.subject, []).append(measured)
             self._costs.append(
@@ -73,15 +74,17 @@ class Validation:
 
     def metrics(self) -> dict[str, float]:
         """Over all splits so far, as `val_<name>`."""
-        each = [over_splits(own) for own in self._measured.values()]
+        each = [over_splits(of_subject) for of_subject in self._measured.values()]
         summary = each[0] if len(each) == 1 else mean_and_spread(each)
         return {f"val_{key}": value for key, value in summary.items() if isinstance(value, float)}
 
     def pooled(self) -> float | None:
         """The objective, where it is not the mean over splits."""
         metric = self.model.study.sweep.metric
-        return self.metrics()[f"val_{metric}"] if metric.endswith("itr") else None
+        if not metric.endswith("itr"):
+            return None
+        return self.metrics()[f"val_{metric}"]
 
     def costs(self) -> dict[str, float]:
         """Of one fit, on average."""
-        return {name: fmean(own[name] for own in self._costs) for name in self._costs[0]}
+        return {name: fmean(of_fit[name] for of_fit in self._costs) for name in self._costs[0]}

@@ -55,7 +55,8 @@ class PruningRules:
             self.ended[trial.number] = trial
             if trial.state == "complete":
                 self.complete.append(trial)
-                if best := _best_so_far(trial.curve):
+                best = _best_so_far(trial.curve)
+                if best:
                     self.curves.append(best)
 
     def poor_curve(self, curve: Curve) -> str | None:

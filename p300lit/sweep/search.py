@@ -85,7 +85,8 @@ class Search:
     @property
     def defaults(self) -> Trial | None:
         """The complete trial of the model's defaults, or of the searched values nearest to them."""
-        if (params := self.model.default_params) is None:
+        params = self.model.default_params
+        if params is None:
             return None
         return next((trial for trial in self.trials if trial.state == "complete" and _has(trial, params)), None)
 
@@ -247,7 +248,8 @@ class Search:
         trial.trained_by = validation.trained_by
         for _ in validation.on(self.unit.tuning, worker, callback):
             trial.trained_by = validation.trained_by
-            if reason := reporter.after_split(trial.scores):
+            reason = reporter.after_split(trial.scores)
+            if reason:
                 trial.state, trial.reason = "pruned", reason
                 return
         if callback.stopped:

@@ -80,12 +80,16 @@ class SplitMetrics:
         seed = seed_from(self.study.seed, split.subject, split.fold, "stopping")
         time, fits = timeline(self.epochs.events), []
         with suppress(UserError):
-            if (count := groups.count(pool)) > 1:
+            count = groups.count(pool)
+            if count > 1:
                 folds = groups.folds(pool, min(count, _FOLDS), np.random.default_rng(seed))
             else:
                 folds = [pool[block] for block in time_blocks(label[pool], _FOLDS)]
             for held in folds:
                 rest = pool[~np.isin(pool, held) & ~overlaps(time, pool, held, self.candidate.preprocess.length)]
-                val = rest[time_blocks(label[rest], 5)[-1]] if self.fit.model.stops_early else rest[:0]
+                if self.fit.model.stops_early:
+                    val = rest[time_blocks(label[rest], 5)[-1]]
+                else:
+                    val = rest[:0]
                 fits.append((replace(self.fit, train=np.setdiff1d(rest, val), val=val, seed=seed), held))
         return fits

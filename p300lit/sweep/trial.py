@@ -38,7 +38,9 @@ class Trial:
 
     @property
     def value(self) -> float:
-        return sum(self.scores) / len(self.scores) if self.pooled is None else self.pooled
+        if self.pooled is None:
+            return sum(self.scores) / len(self.scores)
+        return self.pooled
 
     @property
     def optuna_state(self) -> TrialState:

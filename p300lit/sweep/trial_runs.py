@@ -40,7 +40,8 @@ class TrialRuns:
     def run_of(self, trial: Trial, *, new: bool = False) -> RunRef:
         tags = self.facts["tags"] | {"stage": "trial", "state": "running", "trial": trial.number}
         tags["optuna_study"] = self.search
-        if parent := self.experiment.known.get(self.facts["signature"]):
+        parent = self.experiment.known.get(self.facts["signature"])
+        if parent:
             tags["mlflow.parentRunId"] = parent.id
         return self.experiment.ensure(self._key(trial), f"{self.facts['title']} trial {trial.number}", tags, new=new)
 

@@ -18,7 +18,8 @@ def sqlite_url(path: Path) -> str:
 
     _reconnect_to_replaced_files()
     for text in (quote(path.as_posix(), safe="/:"), path.as_posix()):
-        if make_url(url := f"sqlite:///{text}?timeout=60").database == path.as_posix():
+        url = f"sqlite:///{text}?timeout=60"
+        if make_url(url).database == path.as_posix():
             return url
     raise UserError(f"{path.parent}: SQLAlchemy 2.0 cannot open a path with a '?'. Rename the folder, or upgrade it.")
 

@@ -57,5 +57,6 @@ def offer_to_experiment(experiment: Experiment, tags: Mapping[str, str]) -> None
 
 
 def describe_run(experiment: Experiment, run: RunRef, text: str) -> None:
-    if held := experiment.write(run, lambda: experiment.client.get_run(run.id)):
+    held = experiment.write(run, lambda: experiment.client.get_run(run.id))
+    if held:
         experiment.log(run, tags=_changes(held.data.tags, {DESCRIPTION: text}, experiment.rebuild))

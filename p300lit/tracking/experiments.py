@@ -28,7 +28,8 @@ def our_runs(client: MlflowClient, experiment: str, query: str = "") -> Iterator
     while True:
         page = client.search_runs([experiment], query, ViewType.ALL, max_results=500, page_token=token)
         yield from (run for run in page if KEY in run.data.tags)
-        if not (token := page.token):
+        token = page.token
+        if not token:
             return
 
 
@@ -48,7 +49,8 @@ class Home:
 
     def find(self) -> Experiment | None:
         """Also if it was renamed or deleted."""
-        if marked := self.client.search_experiments(ViewType.ALL, filter_string=f"tags.`{HOME}` = '{self.mark}'"):
+        marked = self.client.search_experiments(ViewType.ALL, filter_string=f"tags.`{HOME}` = '{self.mark}'")
+        if marked:
             return marked[0]
         try:
             named = self.client.get_experiment_by_name(self.study)
@@ -84,10 +86,14 @@ class Home:
 
     def ensure(self) -> Experiment:
         for name in (self.study, f"{self.study} [{self.workspace.id[:8]}]"):
-            if (found := self.find()) and self._mark(found):
+            found = self.find()
+            if found and self._mark(found):
                 return found
             served = self.uri and self.uri.startswith(("http", "databricks"))
-            place = None if served else (self.workspace.artifacts / safe_name(self.study)).as_uri()
+            if served:
+                place = None
+            else:
+                place = (self.workspace.artifacts / safe_name(self.study)).as_uri()
             # The kind opens the UI on training runs, and not on its view for language models.
             tags = {"mlflow.experimentKind": "custom_model_development", HOME: self.mark}
             try:
@@ -103,11 +109,15 @@ class RunIndex:
 
     def __init__(self, folder: Path, experiment: Experiment) -> None:
         self.path = folder / f"mlflow-{digest(experiment.experiment_id, experiment.creation_time)}.txt"
-        lines = self.path.read_text("ascii", "replace").splitlines() if self.path.exists() else []
+        if self.path.exists():
+            lines = self.path.read_text("ascii", "replace").splitlines()
+        else:
+            lines = []
         self.keys = {words[0]: words[1] for words in map(str.split, lines) if words[2:] == ["."]}  # by run id
 
     def add(self, keys: dict[str, str]) -> None:
-        if new := {run: key for run, key in keys.items() if run not in self.keys}:
+        new = {run: key for run, key in keys.items() if run not in self.keys}
+        if new:
             self.keys |= new
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("a", encoding="ascii") as file:  # the dot shows that a line is whole

@@ -33,8 +33,8 @@ def write_code(kinds: Iterable[str], folder: Path) -> list[str]:
     """Fill the folder with the loader, p300lit and the users' classes of these kinds. Returns the requirements."""
     folder.mkdir(parents=True)
     (folder / f"{LOADER}.py").write_text(_LOADER_SOURCE, encoding="utf-8")
-    (folder / "p300lit.zip").write_bytes(_own_archive())
-    distributions = set(_own_dependencies())
+    (folder / "p300lit.zip").write_bytes(_package_archive())
+    distributions = set(_dependencies())
     for module in {kind.partition(":")[0] for kind in kinds}:
         sources = sources_of(module)
         for name, file in sources.files.items():
@@ -42,12 +42,14 @@ def write_code(kinds: Iterable[str], folder: Path) -> list[str]:
             target = folder / (place / file.name if file.name == "__init__.py" else place.with_suffix(".py"))
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, target)
-        distributions |= {own for library in sources.libraries for own in _distributions().get(library, [])}
+        distributions |= {
+            distribution for library in sources.libraries for distribution in _distributions().get(library, [])
+        }
     return sorted({pinned for name in distributions if (pinned := _pinned(name))})
 
 
 @cache
-def _own_archive() -> bytes:
+def _package_archive() -> bytes:
     """No package index has p300lit. Python imports it from a zip file as it is."""
     package, content = Path(p300lit.__file__).parent, io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -58,7 +60,7 @@ def _own_archive() -> bytes:
 
 
 @cache
-def _own_dependencies() -> list[str]:
+def _dependencies() -> list[str]:
     always = (line for line in metadata.requires("p300lit") or [] if "extra ==" not in line)
     return [re.split(r"[^\w.-]", line)[0] for line in always]
 

@@ -38,8 +38,12 @@ def log_model(experiment: Experiment, run: RunRef, folder: Path, stage: str) -> 
 
     def attempt() -> str | None:
         held = client.get_run(run.id)
-        outputs = [output.model_id for output in held.outputs.model_outputs] if held.outputs else []
-        if not (model := _model_of(experiment, run)):
+        if held.outputs:
+            outputs = [output.model_id for output in held.outputs.model_outputs]
+        else:
+            outputs = []
+        model = _model_of(experiment, run)
+        if not model:
             if outputs and not experiment.rebuild:
                 return None
             name = re.sub(r"""[/:.%"']""", " ", held.info.run_name)[:400]
@@ -66,7 +70,8 @@ def mark_former_winners(experiment: Experiment, runs: Sequence[RunRef]) -> None:
         while True:
             page = client.search_logged_models([experiment.id], "tags.stage = 'winner'", page_token=token)
             former += [model.model_id for model in page if model.source_run_id in losers]
-            if not (token := page.token):
+            token = page.token
+            if not token:
                 break
         for model in former:
             client.set_logged_model_tags(model, {"stage": "former winner"})
@@ -91,15 +96,21 @@ def register(experiment: Experiment, run: RunRef, name: str, tags: Mapping[str, 
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-        if not (versions := client.search_model_versions(f"name = '{name}' and run_id = '{run.id}'")):
+        versions = client.search_model_versions(f"name = '{name}' and run_id = '{run.id}'")
+        if not versions:
             model = _model_of(experiment, run)  # a run may have only the artifact
-            source = model.artifact_location if model else f"{client.get_run(run.id).info.artifact_uri}/model"
+            if model:
+                source = model.artifact_location
+            else:
+                source = f"{client.get_run(run.id).info.artifact_uri}/model"
             versions = [
                 client.create_model_version(name, source, run.id, dict(tags), model_id=model and model.model_id)
             ]
         if alias:
             client.set_registered_model_alias(name, alias, versions[0].version)
-        return f"models:/{name}@{alias}" if alias else f"models:/{name}/{versions[0].version}"
+        if alias:
+            return f"models:/{name}@{alias}"
+        return f"models:/{name}/{versions[0].version}"
 
     try:
         return experiment.call(attempt)

@@ -23,14 +23,14 @@ _SAVING = threading.Lock()  # `catch_warnings` is not safe among threads
 
 
 def _takes_epochs(decoder: Decoder) -> bool:
-    return all((own.geometry, cut) == (decoder.model.geometry, decoder.epoching) for own, cut in decoder.others)
+    return all((model.geometry, cut) == (decoder.model.geometry, decoder.epoching) for model, cut in decoder.others)
 
 
 def _buffer(decoder: Decoder) -> dict[str, Any]:
     """Two seconds either side of the epochs give the filters room."""
     epochings = [decoder.epoching, *(epoching for _, epoching in decoder.others)]
-    sfreq = max(128, *(own.sfreq or 0 for own in epochings))
-    start, stop = min(own.extent[0] for own in epochings) - 2, max(own.extent[1] for own in epochings) + 2
+    sfreq = max(128, *(cut.sfreq or 0 for cut in epochings))
+    start, stop = min(cut.extent[0] for cut in epochings) - 2, max(cut.extent[1] for cut in epochings) + 2
     return {
         "input": "unfiltered",
         "sfreq": sfreq,
@@ -49,12 +49,17 @@ def save_model(decoder: Decoder, folder: Path) -> None:
     metadata = filtered if _takes_epochs(decoder) else _buffer(decoder)
     metadata["channels"] = decoder.channels
     epochs = TensorSpec(np.dtype("float32"), (-1, len(decoder.channels), metadata.get("samples", len(decoder.times))))
-    params = ParamSchema([ParamSpec("subject", "string", "")]) if needs_a_subject(decoder) else None
+    if needs_a_subject(decoder):
+        params = ParamSchema([ParamSpec("subject", "string", "")])
+    else:
+        params = None
     signature = ModelSignature(Schema([epochs]), Schema([TensorSpec(np.dtype("float64"), (-1,))]), params)
     with tempfile.TemporaryDirectory() as scratch, _SAVING, warnings.catch_warnings(action="ignore"), quietly():
-        decoder.save(file := Path(scratch, "decoder.p300"))
+        file = Path(scratch, "decoder.p300")
+        decoder.save(file)
         kinds = {kind for member in decoder._members for kind in member.model.spec.codes}
-        requirements = write_code(kinds, code := Path(scratch, "code"))
+        code = Path(scratch, "code")
+        requirements = write_code(kinds, code)
         mlflow.pyfunc.save_model(
             str(folder),
             loader_module=LOADER,
@@ -72,7 +77,8 @@ class _Model:
 
     def predict(self, model_input: np.ndarray, params: Any = None) -> np.ndarray:
         decoder = self.decoder
-        if subject := (params or {}).get("subject"):
+        subject = (params or {}).get("subject")
+        if subject:
             decoder = personal_decoder(decoder, subject)
         if _takes_epochs(decoder):
             return decoder.probability(decoder.score(model_input))

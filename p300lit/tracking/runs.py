@@ -161,7 +161,8 @@ class Experiment:
             return self.known[key]
         nowhere = RunRef("", "RUNNING", 0, deleted=self.deleted)
         with self.workspace.lock("runs"):
-            if run := self.write(nowhere, attempt):
+            run = self.write(nowhere, attempt)
+            if run:
                 return run
         self.deleted = True
         return self.known.setdefault(key, nowhere)

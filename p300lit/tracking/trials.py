@@ -27,17 +27,17 @@ _ATTRIBUTE = "p300lit"
 def quiet_optuna() -> Iterator[None]:
     """Within the block Optuna prints only errors. Each block has its own filter, since threads may run several."""
 
-    def is_error(record: logging.LogRecord) -> bool:
-        return record.levelno >= logging.ERROR
+    def may_pass(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR or not record.name.startswith("optuna")
 
     handlers = list(logging.getLogger("optuna").handlers)
     for handler in handlers:
-        handler.addFilter(is_error)
+        handler.addFilter(may_pass)
     try:
         yield
     finally:
         for handler in handlers:
-            handler.removeFilter(is_error)
+            handler.removeFilter(may_pass)
 
 
 def create_optuna_store(path: Path) -> None:
@@ -101,8 +101,8 @@ def claim_search(
             if time.monotonic() < deadline:
                 time.sleep(0.1)
             else:
-                own = {**facts, "token": uuid.uuid4().hex[:12], "workspace": workspace.id} | fill(name, number)
-                storage.set_study_system_attr(number, _ATTRIBUTE, own)
+                signed = {**facts, "token": uuid.uuid4().hex[:12], "workspace": workspace.id} | fill(name, number)
+                storage.set_study_system_attr(number, _ATTRIBUTE, signed)
         return found[_ATTRIBUTE]
 
     def exists(name: str) -> bool:

@@ -68,24 +68,32 @@ def _server(arguments: list[str], environment: dict[str, str], port: int) -> Ite
                     member.kill()
 
 
-def own_experiment(workspace: Workspace, uri: str | None, study: str) -> Any:
+def study_experiment(workspace: Workspace, uri: str | None, study: str) -> Any:
     """The study's experiment, or None if the store lacks it or has it deleted."""
     with quietly():
         found = connect(lambda: Home(workspace, uri, study).find(), f"The MLflow store {uri or workspace.root}")
-    return found if found and found.lifecycle_stage == "active" else None
+    if found and found.lifecycle_stage == "active":
+        return found
+    return None
 
 
 def runs_link(address: str, experiment: Any) -> str:
     """The address of the experiment's first view."""
-    place = f"experiments/{experiment.experiment_id}/runs" if experiment else "experiments"
-    view = f"&viewStateShareKey={VIEW}" if experiment and PREFIX + VIEW in experiment.tags else ""
+    if experiment:
+        place = f"experiments/{experiment.experiment_id}/runs"
+    else:
+        place = "experiments"
+    if experiment and PREFIX + VIEW in experiment.tags:
+        view = f"&viewStateShareKey={VIEW}"
+    else:
+        view = ""
     return f"{address.rstrip('/')}/#/{place}?workflowType=machine_learning{view}"
 
 
 @contextmanager
 def mlflow_ui(workspace: Workspace, uri: str | None, study: str, port: int | None) -> Iterator[Served]:
     """A server on loopback, and the link to the study. An MLflow server needs no second one."""
-    experiment = own_experiment(workspace, uri, study)
+    experiment = study_experiment(workspace, uri, study)
     if uri and uri.startswith("http"):
         yield runs_link(re.sub(r"//.*@", "//", uri), experiment), lambda: None
         return

@@ -50,7 +50,9 @@ def _columns(kind: str, *names: str) -> list[str]:
 
 def _is(tag: str, value: str) -> str:
     """MLflow's filters have two kinds of quotes, and no escapes."""
-    return f'tags.{tag} = "{value}"' if "'" in value else f"tags.{tag} = '{value}'"
+    if "'" in value:
+        return f'tags.{tag} = "{value}"'
+    return f"tags.{tag} = '{value}'"
 
 
 def _view(
@@ -58,12 +60,12 @@ def _view(
 ) -> str:
     cards = [
         chart | {"uuid": f"{section} {i}", "metricSectionId": section, "runsCountToCompare": 100}
-        for section, own in charts.items()
-        for i, chart in enumerate(own)
+        for section, section_charts in charts.items()
+        for i, chart in enumerate(section_charts)
     ]
     sections = [
-        {"uuid": section, "name": section, "display": True, "columns": min(len(own), 3)}
-        for section, own in charts.items()
+        {"uuid": section, "name": section, "display": True, "columns": min(len(section_charts), 3)}
+        for section, section_charts in charts.items()
     ]
     # The UI adds a chart for every other metric to this section, which stays shut.
     sections.append({"uuid": "rest", "name": "Model metrics", "display": False})
@@ -79,7 +81,8 @@ def _view(
         "compareRunSections": sections,
         "isAccordionReordered": True,
     }
-    if len(text := json.dumps(state, separators=(",", ":"))) > 4000:  # older servers cut a tag at 5000
+    text = json.dumps(state, separators=(",", ":"))
+    if len(text) > 4000:  # older servers cut a tag at 5000
         text = "deflate;" + base64.b64encode(zlib.compress(text.encode())).decode()
     return json.dumps({"name": name, "createdAt": 0, "state": text})
 
@@ -88,16 +91,20 @@ def saved_views(
     searches: Mapping[str, Sequence[str]], minimize: bool, subjects: Sequence[str], has_sizes: bool, has_units: bool
 ) -> dict[str, str]:
     """The experiment's tags. `searches` has each searched model's parameters."""
-    place = _columns("tags", *["subject"] * bool(subjects), *["calibration"] * has_sizes)
+    place = []
+    if subjects:
+        place += _columns("tags", "subject")
+    if has_sizes:
+        place += _columns("tags", "calibration")
     model, (score, auc) = _columns("tags", "model"), _columns("metrics", "score", "test_auc")
     scores = [auc, *_columns("metrics", "test_auc_sd", "test_balanced_accuracy"), score]
     charts = {"Scores": [_bars("test_auc")], "Learning curves": _curves()}
     summary = {"Scores": [_bars("test_auc"), *[_line("calibration_test_auc")] * has_sizes]}
 
-    def trials(name: str, own: Mapping[str, Sequence[str]], *only: str) -> str:
-        columns = [score, auc, *_columns("params", *_parameters(own)), *model * (len(own) > 1), *place]
+    def trials(name: str, searched: Mapping[str, Sequence[str]], *only: str) -> str:
+        columns = [score, auc, *_columns("params", *_parameters(searched)), *model * (len(searched) > 1), *place]
         columns += _columns("tags", "state")
-        return _view(name, [_is("stage", "trial"), *only, _CURRENT], score, minimize, columns, _search_charts(own))
+        return _view(name, [_is("stage", "trial"), *only, _CURRENT], score, minimize, columns, _search_charts(searched))
 
     def results(name: str, order: str, *only: str) -> str:
         filters = [_is("winner", "true"), *only, _CURRENT]
@@ -109,8 +116,8 @@ def saved_views(
     )
     views["results"] = results("Test results", auc)
     views["all"] = _view("All runs, nested", [], "attributes.start_time", False, [*scores, "tags.`state`"], charts)
-    for name, own in searches.items() if len(searches) > 1 else ():
-        views[f"trials-{digest(name)[:8]}"] = trials(f"Trials of {name}", {name: own}, _is("model", name))
+    for name, searched in searches.items() if len(searches) > 1 else ():
+        views[f"trials-{digest(name)[:8]}"] = trials(f"Trials of {name}", {name: searched}, _is("model", name))
     for name in subjects[:MOST_SUBJECTS]:
         order = "tags.`calibration`" if has_sizes else auc
         views[f"subject-{digest(name)[:8]}"] = results(f"Subject {name}", order, _is("subject", name))

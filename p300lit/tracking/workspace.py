@@ -37,7 +37,8 @@ class Workspace:
         self.marker = self.root / "workspace.json"
         if self.root.exists() and not self.root.is_dir():
             raise UserError(f"{root}: the workspace must be a folder. Choose another with --workspace.")
-        if (version := self._facts().get("format", FORMAT)) > FORMAT:
+        version = self._facts().get("format", FORMAT)
+        if version > FORMAT:
             raise UserError(
                 f"{root}: the workspace has format {version}, and this release reads {FORMAT}. "
                 "It was not touched. Upgrade p300lit."

@@ -1,6 +1,6 @@
 """The fit of `lightning_fit`, for our own networks on a CPU, with the accelerator in the place of Lightning's loops."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -72,7 +72,8 @@ class AcceleratedFit:
             data.lay_out = stand_in.prepare
         self.order = EpochOrder(len(data.train_part), data.seed)
         self.progress = _Progress()
-        if checkpoint := read_checkpoint(hooks.checkpoint):
+        checkpoint = read_checkpoint(hooks.checkpoint)
+        if checkpoint:
             self.network.load_state_dict(checkpoint["network"])
             self.optimizer.load_state_dict(checkpoint["optimizer"])
             self.progress = _Progress(**checkpoint["progress"])
@@ -134,7 +135,11 @@ class AcceleratedFit:
         self.network.eval()
         examples, scores = self.data.val_part, []
         for rows, *_ in _batches(examples, torch.arange(len(examples)), self.data.held_out_batch_size):
-            x = self.stand_in.prepare(rows.source[rows.numbers]) if self.recipe.augments else rows
+            x: Rows | Tensor
+            if self.recipe.augments:
+                x = self.stand_in.prepare(rows.source[rows.numbers])
+            else:
+                x = rows
             scores.append(self.stand_in.log_odds(x))
         held_out = HeldOut()
         held_out.add(torch.cat(scores), examples.y, examples.weight)
@@ -150,5 +155,9 @@ def _batches(examples: Examples, order: Tensor, size: int) -> Iterator[tuple[Row
     """The batches of the DataModule's loader, with their epochs not yet gathered."""
     starts = batch_starts(len(order), size)
     index, y, number = (column.tensor_split(starts) for column in (examples.index[order], examples.y[order], order))
-    weight = [None] * len(y) if examples.weight is None else examples.weight[order].tensor_split(starts)
+    weight: Sequence[Tensor | None]
+    if examples.weight is None:
+        weight = [None] * len(y)
+    else:
+        weight = examples.weight[order].tensor_split(starts)
     return zip((Rows(examples.x, some) for some in index), y, weight, number, strict=True)

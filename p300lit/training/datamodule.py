@@ -250,7 +250,10 @@ class EpochsDataModule(LightningDataModule):
     @cached_property
     def val_part(self) -> Examples:
         """Not public. The validation examples. Where training is balanced, so is the validation loss."""
-        weight = None if self.balance == "none" else class_weights(self.epochs.y[self.val_rows])
+        if self.balance == "none":
+            weight = None
+        else:
+            weight = class_weights(self.epochs.y[self.val_rows])
         return self._part(self.val_rows, weight)
 
     @property
@@ -305,7 +308,10 @@ class EpochsDataModule(LightningDataModule):
         >>> [len(y) for x, y, weight, number in module.train_dataloader()]
         [32, 28]
         """
-        ranks = {"rank": self.trainer.global_rank, "n_ranks": self.trainer.world_size} if self.trainer else {}
+        if self.trainer:
+            ranks = {"rank": self.trainer.global_rank, "n_ranks": self.trainer.world_size}
+        else:
+            ranks = {}
         return training_loader(self._served(self.train_part), self.batch_size, self.seed, **ranks)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
@@ -346,7 +352,8 @@ class EpochsDataModule(LightningDataModule):
         >>> [len(y) for x, y, *_ in p300lit.EpochsDataModule.split(epochs).test_dataloader()]
         [64, 56]
         """
-        if not len(rows := self.test_rows[self.epochs.y[self.test_rows] >= 0]):
+        rows = self.test_rows[self.epochs.y[self.test_rows] >= 0]
+        if not len(rows):
             raise UserError("This DataModule has no test flashes. EpochsDataModule.split makes one that has.")
         return held_out_loader(self._served(self._part(rows, None)), self.held_out_batch_size)
 

@@ -35,9 +35,12 @@ def train_ensemble(
     both = np.r_[rows, val].astype(int)
     scaled = replace(epochs.take(both), X=scaler.apply_to(epochs, both).numpy())
     rows, val, y = np.arange(len(rows)), np.arange(len(rows), len(both)), epochs.y[rows]
-    earlier = start.core.members if start and isinstance(start.core, TrainedEnsemble) else []
+    if start and isinstance(start.core, TrainedEnsemble):
+        earlier = start.core.members
+    else:
+        earlier = []
 
-    def train_members(own: np.ndarray, name: str) -> list[Trained]:
+    def train_members(train_rows: np.ndarray, name: str) -> list[Trained]:
         members = []
         for i, member in enumerate(spec.members):
             goes_on = earlier and can_transfer(member.kind)
@@ -46,7 +49,7 @@ def train_ensemble(
                 "freeze": freeze,
                 "hooks": hooks.for_member(f"{name}{i}"),
             }
-            members.append(train(member, scaled, own, val, seed_from(seed, "member", i), **options))
+            members.append(train(member, scaled, train_rows, val, seed_from(seed, "member", i), **options))
         return members
 
     members = train_members(rows, "m")

@@ -52,7 +52,10 @@ def blaming_the_model() -> Iterator[None]:
         raise error from error.__cause__
     except Exception as error:
         is_plain = isinstance(error, UserError | Diverged | ValueError)
-        reason = str(error) if is_plain else f"{type(error).__name__}: {error}".removesuffix(": ")
+        if is_plain:
+            reason = str(error)
+        else:
+            reason = f"{type(error).__name__}: {error}".removesuffix(": ")
         raise FitFailed(reason, _is_passing(error)) from error
 
 
@@ -66,7 +69,8 @@ def _marking_what_handlers_raise() -> Iterator[None]:
         except Exception as error:
             raise _Signalled(error) from None
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main_thread else ()
     with ExitStack() as stack:
         for number in numbers:
             handler = signal.getsignal(number)

@@ -81,8 +81,11 @@ class FitStore:
             return [self._renamed(item) for item in stored]
         if not isinstance(stored, dict):
             return stored
-        own = {"code": self._meant(stored["kind"], stored["code"])} if {"kind", "steps", "code"} <= set(stored) else {}
-        return {key: self._renamed(item) for key, item in stored.items()} | own
+        if {"kind", "steps", "code"} <= set(stored):
+            renamed = {"code": self._meant(stored["kind"], stored["code"])}
+        else:
+            renamed = {}
+        return {key: self._renamed(item) for key, item in stored.items()} | renamed
 
     def _check_code(self, fit: Fit) -> None:
         """Refuse to work on a fit with other code than its key names."""
@@ -140,7 +143,8 @@ class FitStore:
 
     def scores(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         """The fit's scores for other rows than its own."""
-        if (scores := self.stored_scores(fit, rows)) is None:
+        scores = self.stored_scores(fit, rows)
+        if scores is None:
             self._check_code(fit)
             model, epochs = self.trained(fit), open_epochs(self.cache, fit.data).epochs
             with blaming_the_model(), reproducibly(fit.model):
@@ -148,7 +152,8 @@ class FitStore:
                     arrays = spell_rows(model.core, epochs, rows)
                 else:
                     arrays = {"scores": model.score_rows(epochs, rows)}
-            if not np.isfinite(scores := arrays["scores"]).all():
+            scores = arrays["scores"]
+            if not np.isfinite(scores).all():
                 raise FitFailed("some test scores are not finite")
             write_bundle(self._scores_path(fit, rows), {}, arrays)
         return scores

@@ -14,7 +14,7 @@ from p300lit.data.epoching.epochs import Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError, listing
 from p300lit.models import maker_of
-from p300lit.models.custom.lightning import own_hooks
+from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.custom.wrappers import ForeignNetwork
 from p300lit.models.kinds import arguments_of, is_network, schema_of, trains_itself
 from p300lit.models.network import Network
@@ -100,12 +100,14 @@ class NetworkModule(Network, LightningModule):
 
     @property
     def _users_module(self) -> Any:
-        return self.network.module if isinstance(self.network, ForeignNetwork) else self.network
+        if isinstance(self.network, ForeignNetwork):
+            return self.network.module
+        return self.network
 
     def _take_over_hooks(self) -> None:
         """A `Trainer` calls the hooks of the outermost module, and lets only that one log."""
         module = self._users_module
-        hooks = own_hooks(type(module))
+        hooks = overridden_hooks(type(module))
         if not hooks:
             return
         module.log, module.log_dict = self.log, self.log_dict
@@ -241,7 +243,9 @@ class NetworkModule(Network, LightningModule):
 
     def _call_users(self, hook: str, *arguments: Any) -> Any:
         module = self._users_module
-        return getattr(module, hook)(*arguments) if hook in own_hooks(type(module)) else None
+        if hook in overridden_hooks(type(module)):
+            return getattr(module, hook)(*arguments)
+        return None
 
     def configure_callbacks(self) -> Any:
         if not isinstance(self.trainer, pl.Trainer):  # it gets this far only to be told so
@@ -277,12 +281,12 @@ class NetworkModule(Network, LightningModule):
         self._call_users("on_save_checkpoint", checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = checkpoint["p300lit"]
-        self.freeze_blocks(own["frozen"])
-        self.seen = own["seen"]
-        self.input = Input.from_plain(own["input"]) if "input" in own else None
+        ours = checkpoint["p300lit"]
+        self.freeze_blocks(ours["frozen"])
+        self.seen = ours["seen"]
+        self.input = Input.from_plain(ours["input"]) if "input" in ours else None
         if self._is_under_a_trainer():
-            self._random_state = own["random_state"]
+            self._random_state = ours["random_state"]
         if "optimizer_states" in checkpoint:  # an exported decoder holds nothing of the user's hook
             self._call_users("on_load_checkpoint", checkpoint)
 

@@ -94,11 +94,11 @@ def _prepare(
 ) -> tuple[Scaler, Scaler, Epochs, np.ndarray, np.ndarray]:
     """The model's scaler, the scaling that the examples have yet to get, and the examples with their rows."""
 
-    def scaler_of(examples: Epochs, own: np.ndarray) -> Scaler:
+    def scaler_of(examples: Epochs, train_rows: np.ndarray) -> Scaler:
         # Pretrained layers keep the input that they learnt on, unless it is meant to be the subject's own.
         if start and start.scaler.is_fitted and not (steps.whiten or steps.ica):
             return start.scaler
-        return Scaler.fit(steps, examples, own)
+        return Scaler.fit(steps, examples, train_rows)
 
     if steps.average == 1:
         scaler = scaler_of(epochs, rows)

@@ -76,7 +76,11 @@ class Trained:
 
     def score(self, X: Any, subjects: np.ndarray | None = None) -> np.ndarray:
         """Log-odds for epochs (n, channels, times), given as an array or a tensor."""
-        sets = self.scaler.sets_of(subjects) if self.scaler.subjects and subjects is not None else 0
+        sets: np.ndarray | int
+        if self.scaler.subjects and subjects is not None:
+            sets = self.scaler.sets_of(subjects)
+        else:
+            sets = 0
         if isinstance(self.core, Estimator):
             with without_autologging():  # estimating a covariance is a fit to scikit-learn
                 return np.asarray(self.core.decision_function(self.scaler(np.asarray(X, np.float32), sets)), float)
@@ -138,7 +142,7 @@ class Trained:
         for name in Scaler.ARRAYS:
             setattr(scaler, name, arrays[f"scaler/{name}"])
         if "members" in header:
-            members = [cls.restore(own, unnest(str(i), stored)) for i, own in enumerate(header["members"])]
+            members = [cls.restore(of_member, unnest(str(i), stored)) for i, of_member in enumerate(header["members"])]
             return cls(spec, geometry, scaler, TrainedEnsemble(members, stored["coef"], float(stored["intercept"])))
         model_class(spec.kind)  # loads torch if the model needs it, so that the caller's random state is kept
         with reproducibly(spec):
@@ -166,7 +170,8 @@ def restore(header: Mapping[str, Any], arrays: Arrays) -> Trained:
     try:
         return Trained.restore(header, arrays)
     except Exception as error:
-        if not (changed := changed_kinds(ModelSpec.from_plain(header["model"]))):
+        changed = changed_kinds(ModelSpec.from_plain(header["model"]))
+        if not changed:
             raise
         raise UserError(
             f"The code of {listing(changed)} has changed since the model was trained, and no longer takes its "
@@ -182,7 +187,9 @@ def _dump_foreign(estimator: Estimator) -> Arrays:
     from p300lit.models.custom.stored_estimators import dump_estimator
     from p300lit.models.custom.wrappers import ForeignEstimator
 
-    return {"skops": dump_estimator(estimator.estimator)} if isinstance(estimator, ForeignEstimator) else {}
+    if not isinstance(estimator, ForeignEstimator):
+        return {}
+    return {"skops": dump_estimator(estimator.estimator)}
 
 
 def _portable(spec: ModelSpec, core: Any) -> ModelSpec:

@@ -16,7 +16,9 @@ def trainer_of(spec: ModelSpec, fast: bool) -> str:
     if not is_network(spec.kind):
         return ESTIMATOR
     is_plain = spec.device == "cpu" and spec.recipe.precision == "float32" and not spec.trainer
-    return ACCELERATOR if fast and is_our_network(spec.kind) and is_plain else LIGHTNING
+    if fast and is_our_network(spec.kind) and is_plain:
+        return ACCELERATOR
+    return LIGHTNING
 
 
 def joined_trainers(trainers: Iterable[str]) -> str:

@@ -113,7 +113,8 @@ class DaskPool(Pool):
         if time.monotonic() >= self.next_look:
             self.next_look = time.monotonic() + 2
             present = set(self.client.nthreads())
-            if joined := present - self.checked:
+            joined = present - self.checked
+            if joined:
                 self._check(sorted(joined))
             wanted = min(len(present), self.most or len(present))
             self.workers += [DaskWorker(self.client, self.cache) for _ in range(wanted - len(self.workers))]

@@ -28,6 +28,7 @@ class FitWorker:
         return outcome
 
     def scores(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
-        if (stored := self.store.stored_scores(fit, rows)) is not None:
+        stored = self.store.stored_scores(fit, rows)
+        if stored is not None:
             return stored
         return self.worker.call(partial(self.store.scores, fit, rows))

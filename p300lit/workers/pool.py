@@ -47,7 +47,10 @@ def gpu_for(number: int, count: int, visible: str | None) -> str | None:
 
 def cpu_workers() -> int:
     """One for each core, as far as memory allows."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
     return max(1, min(cores, psutil.virtual_memory().available // _BYTES_EACH))
 
 

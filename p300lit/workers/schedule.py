@@ -49,7 +49,8 @@ class _Strand:
 
 def _next_job(strands: Sequence[_Strand]) -> tuple[_Strand, Job] | None:
     for strand in strands:
-        if job := strand.next_job():
+        job = strand.next_job()
+        if job:
             return strand, job
     return None
 
@@ -70,7 +71,8 @@ def drive(scripts: Sequence[Script], pool: Pool) -> None:
     try:
         while not all(strand.over for strand in strands):
             for worker in (worker for worker in pool.available() if worker not in busy):
-                if (claimed := _next_job(strands)) is None:
+                claimed = _next_job(strands)
+                if claimed is None:
                     break
                 # The thread gets this one's context, which says on which device and under which names models train.
                 busy[worker] = threading.Thread(target=copy_context().run, args=(attend, *claimed, worker), daemon=True)

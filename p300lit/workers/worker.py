@@ -87,7 +87,8 @@ class ProcessWorker(Worker):
         assert process is not None and process.stdin is not None and process.stdout is not None
         with suppress(OSError):
             child.send(process.stdin, message)
-            if (reply := child.receive(process.stdout)) is not None:
+            reply = child.receive(process.stdout)
+            if reply is not None:
                 return pickle.loads(reply)
         self._kill()
         raise WorkerDied(f"its worker died (exit code {process.returncode}); it may have run out of memory")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import NETWORK, run, spec
+from helpers import NETWORK, as_of_an_earlier_release, run, spec
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
@@ -180,10 +180,17 @@ def test_stored_predictions_give_their_observations_or_say_that_they_cannot(spel
 
     assert (classical("subject"), classical("auto")) == ("2 subjects", "8 characters")
     assert [p["verdict"] for p in Comparisons(stored).pairs()].count("no test: needs repeats") == 2
-    for path in stored.folder.glob("*.predictions.npz"):
-        write_bundle(path, {}, {name: read_bundle(path)[1][name] for name in ("split", "row", "label", "score")})
+
+    def open_without_subjects_and_characters():
+        for path in stored.folder.glob("*.predictions.npz"):
+            write_bundle(path, {}, {name: read_bundle(path)[1][name] for name in ("split", "row", "label", "score")})
+        as_of_an_earlier_release(tmp_path / "old")
+        return StoredStudy.find(Workspace(tmp_path / "old"), "s")
+
+    stored = open_without_subjects_and_characters()
     assert (classical("subject"), classical("auto")) == ("2 subjects", "8 characters")
     shutil.rmtree(stored.workspace.cache)
+    stored = open_without_subjects_and_characters()
     assert (classical("subject"), classical("auto")) == ("no test: needs the cache", "96 averages")
     assert all(text in " ".join(Comparisons(stored).notes()) for text in ("epochs are gone", "averaged rounds"))
 

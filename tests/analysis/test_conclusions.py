@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import changed, optuna_trials, run, simulated_raws
+from helpers import as_of_an_earlier_release, changed, optuna_trials, run, simulated_raws
 
 import p300lit
 from p300lit import UserError
@@ -56,6 +56,7 @@ def test_rates_are_pooled_also_for_the_first_release_whose_stopping_is_measured_
     for split in result["splits"]:
         del split["test"]["timing"], split["val"]["timing"]
     path.write_text(json.dumps(result))
+    as_of_an_earlier_release(workspace)
     assert_rates_follow_the_formula(p300lit.results("s", workspace=workspace)[0])
     assert "can stop too soon" in " ".join(study_notes(stored(workspace)))
     assert "validation set alone" in methods(workspace)

@@ -11,6 +11,7 @@ import p300lit
 from p300lit.data.readers.datasets import moabb
 from p300lit.data.settings import Data
 from p300lit.data.uniform.recording import read_uniform
+from p300lit.migrations.readings import may_have_been_misread
 
 pytestmark = pytest.mark.skipif(not find_spec("moabb"), reason="MOABB is not installed")
 SFREQ, EEG = 100, ["Fz", "Cz", "Pz"]
@@ -125,7 +126,7 @@ def test_a_unit_factor_and_a_named_stim_channel_are_followed(tmp_path, monkeypat
     dataset, file = BI2012(), mne.io.read_raw_brainvision(path, preload=True, verbose="error")
     dataset.unit_factor = 1e5
     serve(monkeypatch, dataset, with_events(file, dataset.event_id, "stim"))
-    monkeypatch.setattr(moabb, "_open", lambda *_: dataset)
+    monkeypatch.setattr(moabb, "open_moabb_set", lambda *_: dataset)
     run = first_run("BI2012", variables={"marker": "sti"})
     np.testing.assert_array_equal(run.flashes["label"], IS_TARGET)
     np.testing.assert_allclose(run.signal, planted[:, 30:] / 10, rtol=1e-5)
@@ -133,6 +134,6 @@ def test_a_unit_factor_and_a_named_stim_channel_are_followed(tmp_path, monkeypat
 
 def test_the_sets_that_the_release_misread_are_known():
     for name in ("ErpCore2021_P3", "BNCI2016_002", "Kojima2024B", "Mainsah2025_A", "Chailloux2020"):
-        assert moabb.may_have_been_misread(name), name
+        assert may_have_been_misread(moabb.open_moabb_set(name, 0)), name
     for name in ("FakeDataset", "BNCI2014_008", "BI2014a", "EPFLP300", "Lee2019_ERP"):
-        assert not moabb.may_have_been_misread(name), name
+        assert not may_have_been_misread(moabb.open_moabb_set(name, 0)), name

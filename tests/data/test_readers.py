@@ -289,7 +289,7 @@ def test_moabb_labels_and_units_are_moabbs_own():
     from p300lit.data.readers.datasets import moabb
     from p300lit.data.settings import Epoching
 
-    dataset, settings = moabb._open("FakeDataset", 0), Data(source="moabb", dataset="FakeDataset", subjects=1)
+    dataset, settings = moabb.open_moabb_set("FakeDataset", 0), Data(source="moabb", dataset="FakeDataset", subjects=1)
     X, labels, _ = P300(tmax=0.5).get_data(dataset, [1])
     with tempfile.TemporaryDirectory() as cache:
         ours = (

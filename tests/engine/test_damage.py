@@ -35,7 +35,7 @@ NAMED = [
 ]
 DERIVED = [
     *("workspace.json.copy", "studies/s/study.json.copy", "studies/s/erp.npz", "studies/s/mlflow-*.txt"),
-    *("studies/s/artifacts.json", "studies/s/finished.json", "studies/s/invocation.json"),
+    *("studies/s/artifacts.json", "studies/s/invocation.json"),
     *("fits/*/*.outcome.npz", "fits/*/*.scores-*.npz", "cache/*.f32", "cache/*.npz"),
 ]
 

@@ -41,8 +41,9 @@ def test_runs_link_to_their_pretraining_whose_network_serves_a_new_subject(trans
         run(study, workspace)
     rows = run(study, workspace, {"data.subjects": 1})
     assert rows[0]["auc"] == p300lit.results("t", workspace=transferred)[0]["auc"]
-    frozen, tuned = p300lit.Decoder.load(file), p300lit.train(simulated_raws(seed=5), pretrain=file)
-    assert not np.array_equal(frozen.model.core.output.weight.detach(), tuned.model.core.output.weight.detach())
+    pretrained = p300lit.Decoder.load(file).model.core.output.weight.detach()
+    tuned = p300lit.train(simulated_raws(seed=5), pretrain=file, params={"lr": 1e-5})
+    assert 0 < (tuned.model.core.output.weight.detach() - pretrained).abs().max() < 1e-3  # it went on from there
     assert tuned.model.spec.params["filters"] == NETWORK["params"]["filters"]
 
 

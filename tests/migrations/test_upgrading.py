@@ -111,6 +111,6 @@ def test_a_workspace_that_cannot_be_written_is_upgraded_in_a_copy(tmp_path, monk
     workspace = unpacked("workspace-1", tmp_path)
     before = contents(workspace / "studies/old")
     monkeypatch.setattr(studies, "locked", refuse)
-    monkeypatch.setattr(os, "access", lambda *_: False)
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK)
     assert all(row["n_splits"] for row in p300lit.trials("old", workspace=workspace))
     assert contents(workspace / "studies/old") == before

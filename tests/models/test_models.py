@@ -2,6 +2,7 @@ import copy
 import pickle
 from dataclasses import replace
 
+import mne
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -9,7 +10,8 @@ import torch
 from helpers import NETWORKS, SMALL, halves, simulated, spec
 from scipy import stats
 from sklearn.covariance import ledoit_wolf_shrinkage
-from sklearn.model_selection import cross_val_score
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import KFold, cross_val_score
 from torch import nn
 
 import p300lit
@@ -87,8 +89,10 @@ def test_every_model_works_in_cross_val_score_at_another_size(kind):
     params = quick(kind) | ({"max_epochs": 1} if is_network(kind) else {})
     classifier = p300lit.Classifier(kind, params, sfreq=80, channels=epochs.geometry.channels[1:6])
     names = np.where(epochs.y[:72], "Target", "NonTarget")
-    aucs = cross_val_score(classifier, epochs.X[:72, 1:6, :47], names, cv=2, scoring="roc_auc", error_score="raise")
-    assert np.isfinite(aucs).all()
+    X = epochs.X[:72, 1:6, :47]
+    aucs = cross_val_score(classifier, X, names, cv=KFold(2), scoring="roc_auc", error_score="raise")
+    by_hand = classifier.fit(X[36:], epochs.y[36:72]).decision_function(X[:36])
+    assert aucs[0] == pytest.approx(roc_auc_score(epochs.y[:36], by_hand)) and np.ptp(by_hand) > 0
 
 
 def test_a_classifier_pickles_and_runs_in_a_moabb_evaluation(tmp_path):
@@ -102,7 +106,17 @@ def test_a_classifier_pickles_and_runs_in_a_moabb_evaluation(tmp_path):
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(fitted)).predict_proba(epochs.X), fitted.predict_proba(epochs.X)
     )
-    dataset = FakeDataset(["Target", "NonTarget"], n_subjects=1, n_sessions=2, n_runs=1, paradigm="p300", seed=0)
+
+    class WithResponses(FakeDataset):
+        def _get_single_subject_data(self, subject):
+            sessions = super()._get_single_subject_data(subject)
+            for raw in (raw for runs in sessions.values() for raw in runs.values()):
+                events = mne.find_events(raw, verbose="error")
+                for start in events[events[:, 2] == self.event_id["Target"], 0] + 30:
+                    raw[:-1, start : start + 20] = raw[:-1, start : start + 20][0] + 4 * raw[0][0].std()
+            return sessions
+
+    dataset = WithResponses(["Target", "NonTarget"], n_subjects=1, n_sessions=2, n_runs=1, paradigm="p300", seed=0)
     for as_epochs in (False, True):
         options = {"hdf5_path": str(tmp_path), "overwrite": True, "return_epochs": as_epochs}
         evaluation = CrossSessionEvaluation(paradigm=P300(tmax=0.6), datasets=[dataset], **options)
@@ -110,7 +124,7 @@ def test_a_classifier_pickles_and_runs_in_a_moabb_evaluation(tmp_path):
             {"net": make_pipeline(fitted), "lda": make_pipeline(p300lit.Classifier("toeplitz-lda"))}
         )
         assert len(table) == 4
-        assert table["score"].between(0.1, 0.9).all()
+        assert (table.loc[table["pipeline"] == "lda", "score"] > 0.9).all()
 
 
 @pytest.mark.parametrize("kind", NETWORKS)

@@ -113,7 +113,8 @@ def test_ma2021_learns_from_three_subjects_at_most(tmp_path, workspace, present,
     (result,) = workspace.glob("studies/*/*.result.json")
     assert (read_json(result)["splits"][0]["n_train"], row["n_test"]) == (learning * 4 * 24, tested * 24)
     assert [key for key in row if key.startswith("published_")] == ["published_val_balanced_accuracy"]
-    assert 0 <= row["val_balanced_accuracy"] <= 1
+    validated = [split["val"]["balanced_accuracy"] for split in read_json(result)["splits"]]
+    assert row["val_balanced_accuracy"] == pytest.approx(np.mean(validated))
 
 
 def test_varekas_test_accuracies_belong_to_each_familys_best_on_validation():

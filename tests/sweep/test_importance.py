@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SWEEP, changed, run
+from helpers import SWEEP, as_of_an_earlier_release, changed, run
 from scipy import stats
 from sklearn.base import BaseEstimator, ClassifierMixin
 
@@ -166,12 +166,17 @@ def test_a_users_class_from_run_to_command_and_report(cli, workspace):
     assert "pooling matters: avg is better" in p300lit.write_report("s", workspace=workspace).read_text("utf-8")
 
     # The first release recorded neither the scores nor the curves of trials, which Optuna's store has.
-    stored = StoredStudy(Workspace(workspace), "s")
-    progress = stored.progress("mine")
-    for one in progress["trials"]:
-        del one["scores"], one["curve"]
-    stored.path(stored.facts["models"]["mine"], "progress.json").write_text(json.dumps(progress))
+    def forget_scores_and_curves():
+        stored = StoredStudy(Workspace(workspace), "s")
+        progress = stored.progress("mine")
+        for one in progress["trials"]:
+            del one["scores"], one["curve"]
+        stored.path(stored.facts["models"]["mine"], "progress.json").write_text(json.dumps(progress))
+        as_of_an_earlier_release(workspace)
+
+    forget_scores_and_curves()
     assert p300lit.importance("s", workspace=workspace) == rows
+    forget_scores_and_curves()
     (workspace / "optuna.db").unlink()
     assert "not in the workspace's optuna.db" in cli("importance", "s", "--workspace", workspace).stdout
     assert not (workspace / "optuna.db").exists()
@@ -180,10 +185,9 @@ def test_a_users_class_from_run_to_command_and_report(cli, workspace):
     assert "searched no parameters" in cli("importance", "fixed", "--workspace", workspace, code=2).stderr
 
 
-def test_a_released_workspace_is_read_lightly_and_left_as_it_was(tmp_path):
+def test_a_released_workspace_is_read_lightly(tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "formats" / "workspace-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     assert all(one["curve"] and one["scores"] for one in trials_of(StoredStudy(Workspace(tmp_path), "old"), "net"))
     program = (
         "import sys, p300lit.cli; p300lit.cli.app(['importance', 'old', '--workspace', sys.argv[1]], "
@@ -191,7 +195,6 @@ def test_a_released_workspace_is_read_lightly_and_left_as_it_was(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True, check=True)
     assert "too few trials" in done.stdout
-    assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
 @pytest.mark.parametrize(("n_pruned", "verdict"), [(1, "cannot tell"), (3, "matters")])

@@ -108,8 +108,8 @@ def test_a_workspace_of_the_first_release_gets_views_and_keeps_its_runs_on_a_ser
         archive.extractall(old := tmp_path / "old", filter="data")
     uri, stranger = f"sqlite:///{old}/mlflow.db", Workspace(tmp_path / "new")
     Workspace(old).prepare(), stranger.prepare()
-    assert ui.own_experiment(stranger, uri, "old") is None
-    assert ui.own_experiment(Workspace(old), uri, "old").name == "old"
+    assert ui.study_experiment(stranger, uri, "old") is None
+    assert ui.study_experiment(Workspace(old), uri, "old").name == "old"
     present_stored(StoredStudy(Workspace(old), "old"), uri)
     scores = [r.data.metrics["score"] for r in shown(old, study="old")]
     assert len(scores) == len(mlflow_runs(old, "old", stage="trial"))

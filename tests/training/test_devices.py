@@ -99,7 +99,7 @@ def test_a_decoder_from_a_gpu_opens_and_goes_on_without_one(tmp_path, kind):
     raws, short = simulated_raws(flashes=60), {"max_epochs": 1}
     params = {"members": [{"kind": "ccnn", "params": short, "finetune": short}]} if kind == "ensemble" else short
     with machine_with("cuda") as asked:
-        (made := p300lit.train(raws, model=kind, params=params)).save(tmp_path / "gpu.p300")
+        (made := p300lit.train(raws, model=kind, params=params, workers=1)).save(tmp_path / "gpu.p300")
     assert set(asked) == {"cuda"}
     with machine_with("mps") as asked:
         opened = p300lit.Decoder.load(tmp_path / "gpu.p300", trust=True)
@@ -124,7 +124,7 @@ def test_a_study_keeps_the_results_of_two_devices_apart(workspace, cli):
         for device in ("cpu", None, "cpu"):
             run(study, workspace, device=device)
         p300lit.winner("s", workspace=workspace)
-        on_gpu = p300lit.train(simulated_raws(flashes=60), model="oclnn", params={"max_epochs": 1})
+        on_gpu = p300lit.train(simulated_raws(flashes=60), model="oclnn", params={"max_epochs": 1}, workers=1)
     assert asked[:3] == ["cpu", "cuda", "cuda"]
     with machine_with():
         p300lit.train(simulated_raws(flashes=60), params={"max_epochs": 1}, pretrain=on_gpu)

@@ -3,6 +3,7 @@ import threading
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -30,7 +31,6 @@ from p300lit.errors import redact
 from p300lit.study.shipped import shipped_studies
 from p300lit.tracking import ui
 from p300lit.tracking.workspace import Workspace
-from p300lit.training.fits import FitStore
 from p300lit.workers import cluster
 
 
@@ -82,7 +82,7 @@ def test_two_workspaces_run_the_same_study_at_once(services, workspace, tmp_path
         return run(LINEAR_SWEEP, place, progress=meet, register="shared", **stores)
 
     def runs_of(place, **tags):
-        name = ui.own_experiment(Workspace(place), services.uri, "s").name
+        name = ui.study_experiment(Workspace(place), services.uri, "s").name
         return mlflow_runs(place, name, services.uri, **tags)
 
     states = []
@@ -174,8 +174,9 @@ def test_workers_that_do_not_share_the_workspace_are_refused(services, tmp_path,
     monkeypatch.setattr(
         cluster, "_probe", lambda token: __import__("p300lit.workers.cluster").workers.cluster._probe(token + "-unseen")
     )
-    with pytest.raises(p300lit.UserError, match="All workers must share the workspace"):
-        cluster.DaskPool(FitStore(tmp_path / "fits", tmp_path / "cache"), services.scheduler, None)
+    pool = cluster.DaskPool(services.scheduler, tmp_path / "cache", None)
+    with closing(pool), pytest.raises(p300lit.UserError, match="All workers must share the workspace"):
+        pool.available()
 
 
 @pytest.mark.parametrize(("flag", "scheme"), [("storage", "postgresql"), ("tracking_uri", "http")])

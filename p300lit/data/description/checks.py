@@ -14,8 +14,12 @@ def check_recording(recording: UniformRecording) -> list[str]:
 
 def _check_signal(recording: UniformRecording) -> list[str]:
     found, names = [], np.array(recording.channels)
-    series = recording.signal if recording.signal.ndim == 2 else np.hstack(list(recording.signal))
-    if (gaps := ~np.isfinite(series)).any():
+    if recording.signal.ndim == 2:
+        series = recording.signal
+    else:
+        series = np.hstack(list(recording.signal))
+    gaps = ~np.isfinite(series)
+    if gaps.any():
         found.append(
             f"{gaps.sum()} samples are NaN or infinite, in {listing(names[gaps.any(axis=1)])}; "
             "epochs that hold one are dropped"
@@ -28,7 +32,8 @@ def _check_signal(recording: UniformRecording) -> list[str]:
     flat = amplitude <= 1e-3 * typical
     if flat.any():
         found.append(f"flat channels: {listing(names[flat])}; data.exclude leaves them out")
-    if (stuck := ((spread == 0).mean(axis=0) > 0.1) & ~flat).any():
+    stuck = ((spread == 0).mean(axis=0) > 0.1) & ~flat
+    if stuck.any():
         share = (spread[:, stuck] == 0).mean()
         found.append(f"{listing(names[stuck])} are flat for {share:.0%} of the time, as when an amplifier saturates")
     if (~flat).sum() > 1:
@@ -45,7 +50,8 @@ def _check_signal(recording: UniformRecording) -> list[str]:
 
 def _check_flashes(recording: UniformRecording) -> list[str]:
     found, table = [], recording.flashes
-    if duplicates := int(table["duplicate"].sum()):
+    duplicates = int(table["duplicate"].sum())
+    if duplicates:
         found.append(f"{duplicates} duplicate events share a sample with another, and are dropped")
     table = table[~table["idle"]]
     label = table["label"].to_numpy()

@@ -49,15 +49,18 @@ def separation(dataset: Dataset) -> Separation:
     """Plain data: a `verdict`, the AUC in each window and in the best one, and `warnings`."""
     path = dataset.cache / f"{dataset.key}.separation{_METHOD}.json"
     with locked(dataset.cache / f"{dataset.key}.lock"):
-        if isinstance(cached := read_json(path), dict):
+        cached = read_json(path)
+        if isinstance(cached, dict):
             return cast(Separation, cached)
-        write_json(path, found := _examine(dataset))
+        found = _examine(dataset)
+        write_json(path, found)
     return found
 
 
 def _examine(dataset: Dataset) -> Separation:
     times = quick_lda.sample_times(dataset.survey.span)
-    if not (spans := quick_lda.windows(times)):
+    spans = quick_lda.windows(times)
+    if not spans:
         return conclude([], spans)
     samples = (_sample(dataset, rows, times) for rows in _groups(dataset.flashes))
     findings = (examine(*sample, times, dataset.survey.channels) for sample in samples)
@@ -95,14 +98,17 @@ def _sample(dataset: Dataset, rows: pd.DataFrame, times: np.ndarray) -> tuple[np
             # Epochs that are stored class by class would leave some blocks with one class only.
             place = table.groupby("label")["label"].rank(method="first", pct=True)
             table = table.iloc[np.argsort(place.to_numpy(), kind="stable")]
-        if len(table := table.iloc[:room]):
+        table = table.iloc[:room]
+        if len(table):
             epochs, whole = quick_lda.coarse_epochs(replace(run, flashes=table), dataset.survey.channels, times)
             blocks.append(epochs[whole])
             tables.append(table[whole])
             room -= int(whole.sum())
         if not room:
             break
-    return (np.concatenate(blocks), pd.concat(tables)) if blocks else (np.empty(0), rows[:0])
+    if blocks:
+        return (np.concatenate(blocks), pd.concat(tables))
+    return (np.empty(0), rows[:0])
 
 
 def examine(epochs: np.ndarray, flashes: pd.DataFrame, times: np.ndarray, channels: Sequence[str]) -> Finding | None:
@@ -113,10 +119,14 @@ def examine(epochs: np.ndarray, flashes: pd.DataFrame, times: np.ndarray, channe
         return None
     leaks: dict[int, float] = {}
     for stop in (0.1, 0.8):  # at the flash itself, a leak stands out even beside a very strong response
-        if (near := (times >= -0.2) & (times <= stop)).any():
+        near = (times >= -0.2) & (times <= stop)
+        if near.any():
             single = quick_lda.by_channel(epochs[..., near], label)
             leaks |= {i: float(single.auc[i]) for i in _leaks(single)}
-    others = np.delete(epochs, list(leaks), axis=1) if 0 < len(leaks) < len(channels) else epochs
+    if 0 < len(leaks) < len(channels):
+        others = np.delete(epochs, list(leaks), axis=1)
+    else:
+        others = epochs
     found = quick_lda.by_window(others, label, times, quick_lda.windows(times))
     return Finding(
         subjects=list(flashes["subject"].unique()),
@@ -157,10 +167,13 @@ def conclude(findings: Sequence[Finding], spans: Sequence[Window]) -> Separation
     whole = _together(findings)
     best = int(whole.distance.argmax())
     apart = any(finding.distance.max() >= _CLEAR * finding.error for finding in (whole, *findings))
+    verdict, best_auc, window = "not told apart", None, None
+    if apart:
+        verdict, best_auc, window = "told apart", round(float(whole.auc[best]), 3), list(spans[best])
     return {
-        "verdict": "told apart" if apart else "not told apart",
-        "auc": round(float(whole.auc[best]), 3) if apart else None,
-        "window": list(spans[best]) if apart else None,
+        "verdict": verdict,
+        "auc": best_auc,
+        "window": window,
         "by_window": [{"window": list(s), "auc": round(float(a), 3)} for s, a in zip(spans, whole.auc, strict=True)],
         "subjects": whole.subjects,
         "n_flashes": whole.n_flashes,
@@ -182,16 +195,17 @@ def _together(findings: Sequence[Finding]) -> Finding:
 
 
 def _who(subjects: Sequence[str]) -> str:
-    return f"subject{'s' * (len(subjects) > 1)} {listing(subjects, 3)}"
+    noun = "subjects" if len(subjects) > 1 else "subject"
+    return f"{noun} {listing(subjects, 3)}"
 
 
 def _leak_warnings(findings: Sequence[Finding]) -> list[str]:
     warnings = []
     for name in dict.fromkeys(name for finding in findings for name in finding.leaks):
-        own = [finding for finding in findings if name in finding.leaks]
+        leaking = [finding for finding in findings if name in finding.leaks]
         warnings.append(
-            f"{_who(_together(own).subjects)}: the channel {name} alone tells the classes apart almost perfectly "
-            f"(AUC {np.mean([finding.leaks[name] for finding in own]):.2f}), so it may leak the label; "
+            f"{_who(_together(leaking).subjects)}: the channel {name} alone tells the classes apart almost perfectly "
+            f"(AUC {np.mean([finding.leaks[name] for finding in leaking]):.2f}), so it may leak the label; "
             "data.exclude leaves it out"
         )
     return warnings
@@ -202,11 +216,12 @@ def _timing_warnings(findings: Sequence[Finding], spans: Sequence[Window]) -> li
     faulty = defaultdict(list)
     for finding in findings:
         faulty[_fault(finding, spans)].append(finding)
-    if (sound := faulty.pop(None, None)) and (fault := _fault(_together(sound), spans)):
+    sound = faulty.pop(None, None)
+    if sound and (fault := _fault(_together(sound), spans)):
         faulty[fault] += sound
     warnings = []
-    for fault, own in faulty.items():
-        found = _together(own)
+    for fault, at_fault in faulty.items():
+        found = _together(at_fault)
         before, in_time = (found.auc[which].max(initial=0) for which in _parts(spans))
         start, stop = spans[int(found.distance.argmax())]
         best = f"from {start:g} to {stop:g} s (AUC {found.auc[found.distance.argmax()]:.2f})"
@@ -233,4 +248,6 @@ def _fault(finding: Finding, spans: Sequence[Window]) -> str | None:
     if before >= max(_ALARMING, share * z.max()):
         return "before"
     late = spans[int(z.argmax())][1] > _BY and any(stop == _BY for _, stop in spans)
-    return "late" if late and in_time < _IN_TIME * z.max() and z.max() - in_time >= _ALARMING else None
+    if late and in_time < _IN_TIME * z.max() and z.max() - in_time >= _ALARMING:
+        return "late"
+    return None

@@ -32,7 +32,9 @@ class Separation:
 def sample_times(span: list[float] | None) -> np.ndarray:
     """The times of `coarse_epochs`, within the span that ready-cut epochs cover."""
     times = np.arange(round(REACH[0] * RATE), round(REACH[1] * RATE) + 1) / RATE
-    return times if span is None else times[(times > span[0] - 0.01) & (times < span[1] + 0.01)]
+    if span is None:
+        return times
+    return times[(times > span[0] - 0.01) & (times < span[1] + 0.01)]
 
 
 def coarse_epochs(recording: UniformRecording, channels: list[str], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +52,10 @@ def coarse_epochs(recording: UniformRecording, channels: list[str], times: np.nd
         at = np.rint((times - recording.tmin) * recording.sfreq).astype(int)
     at, rows = np.clip(at, 0, recording.signal.shape[-1] - 1), []
     for pick in picks:
-        row = recording.signal[pick] if recording.tmin is None else recording.signal[recording.flashes.index, pick]
+        if recording.tmin is None:
+            row = recording.signal[pick]
+        else:
+            row = recording.signal[recording.flashes.index, pick]
         row = np.where(np.isfinite(row), row, 0)
         for seconds in (0.05, 0.06):  # these two averages cancel 60 Hz and 50 Hz
             row = ndimage.uniform_filter1d(row, max(1, round(seconds * recording.sfreq)), mode="nearest")
@@ -64,8 +69,12 @@ def windows(times: np.ndarray) -> list[tuple[float, float]]:
     found = [(float(start), round(float(start) + WIDTH, 1)) for start in starts]
     found = [(start, stop) for start, stop in found if len(times) and times[0] <= start and stop <= times[-1]]
     if not found:
-        return [(float(times[0]), float(times[-1]))] if len(times) > 2 else []
-    return [(float(times[0]), 0.0), *found] if -WIDTH < times[0] <= -0.15 else found
+        if len(times) > 2:
+            return [(float(times[0]), float(times[-1]))]
+        return []
+    if -WIDTH < times[0] <= -0.15:
+        return [(float(times[0]), 0.0), *found]
+    return found
 
 
 def by_window(epochs: np.ndarray, label: np.ndarray, times: np.ndarray, spans: list[tuple[float, float]]) -> Separation:
@@ -85,7 +94,9 @@ def by_channel(epochs: np.ndarray, label: np.ndarray) -> Separation:
     """One LDA for each channel. The epoch's level counts too, since a channel may hold the label throughout."""
     level = epochs.mean(axis=2, keepdims=True)
     features = np.concatenate([_tamed(epochs - level), _tamed(level)], axis=2).swapaxes(0, 1)
-    return _separation(np.array([_held_out(own @ _whitener(own, 0.02), label) for own in features]), label)
+    return _separation(
+        np.array([_held_out(in_window @ _whitener(in_window, 0.02), label) for in_window in features]), label
+    )
 
 
 def _tamed(epochs: np.ndarray) -> np.ndarray:

@@ -46,7 +46,10 @@ def describe(dataset: Dataset, preprocess: Preprocess) -> Description:
         "sessions": list(events["session"].unique()),
         "runs": list(events["run"].unique()),
         "speller": next((speller for speller in survey.spellers if speller), None),
-        "by_subject": {subject: _flash_counts(own) for subject, own in by_subject.to_dict("index").items()},
+        "by_subject": {
+            subject: _flash_counts(counts_of_subject)
+            for subject, counts_of_subject in by_subject.to_dict("index").items()
+        },
         "notes": survey.notes,
         "warnings": [*survey.warnings, *separation(dataset)["warnings"]],
     }

@@ -58,8 +58,11 @@ def match_names(wanted: Sequence[str], names: Sequence[str], what: str) -> list[
 
 def chosen_recordings(items: Sequence[Item], data: Data, read: Read = read_uniform) -> Iterator[UniformRecording]:
     """The recordings that `data.subjects`, `sessions` and `runs` ask for."""
-    for member, own in groupby(items, lambda item: item.member):
-        yield from _chosen(own, member.data if member else data, read, member.prefix if member else "")
+    for member, member_items in groupby(items, lambda item: item.member):
+        if member:
+            yield from _chosen(member_items, member.data, read, member.prefix)
+        else:
+            yield from _chosen(member_items, data, read, "")
 
 
 def _chosen(items: Iterable[Item], data: Data, read: Read, prefix: str) -> Iterator[UniformRecording]:
@@ -72,17 +75,18 @@ def _chosen(items: Iterable[Item], data: Data, read: Read, prefix: str) -> Itera
                 if wanted and len(table):
                     counts_runs = key == "run" and isinstance(wanted, int)
                     names = seen[key, table["subject"].iloc[0] if counts_runs else ""]
-                    own = table[key].str.removeprefix(prefix) if key == "subject" else table[key]
-                    names |= dict.fromkeys(own)
+                    column = table[key].str.removeprefix(prefix) if key == "subject" else table[key]
+                    names |= dict.fromkeys(column)
                     if isinstance(wanted, int):
-                        table = table[own.isin(list(names)[:wanted])]
+                        table = table[column.isin(list(names)[:wanted])]
                     else:
-                        table = table[own.isin([n for n in names if any(same_name(w, n) for w in wanted)])]
+                        table = table[column.isin([n for n in names if any(same_name(w, n) for w in wanted)])]
             if len(table) or recording.flashes.empty:
                 recording.flashes = table
                 yield recording
     for (key, _), names in seen.items():
-        if isinstance(words := asked[key], list):
+        words = asked[key]
+        if isinstance(words, list):
             match_names(words, list(names), key)
 
 
@@ -138,9 +142,11 @@ def _add_recording(survey: Survey, recording: UniformRecording) -> list[str]:
                 f"{recording.item.origin}: its channels ({listing(recording.channels)}) include none of those in the "
                 f"files before it ({listing(survey.channels)}). Read these recordings separately."
             )
-        if lacking := [name for name in survey.channels if name not in shared]:
+        lacking = [name for name in survey.channels if name not in shared]
+        if lacking:
             warnings.append(f"lacks {listing(lacking)}, which are therefore left out of all recordings")
-        if extra := [name for i, name in enumerate(recording.channels) if i not in places]:
+        extra = [name for i, name in enumerate(recording.channels) if i not in places]
+        if extra:
             warnings.append(f"{listing(extra)} are left out, since other recordings lack them")
         survey.channels = shared
     else:

@@ -38,8 +38,8 @@ READING = 2  # of the readers; what an earlier one cached must be checked before
 
 
 def _settings(data: Data) -> dict[str, Any]:
-    own = {key: value for key, value in data.identity().items() if key not in ("path", "source", "events", "more")}
-    return own | ({"more": [_settings(one) for one in data.more]} if data.more else {})
+    settings = {key: value for key, value in data.identity().items() if key not in ("path", "source", "events", "more")}
+    return settings | ({"more": [_settings(one) for one in data.more]} if data.more else {})
 
 
 def dataset_key(items: Sequence[Item], data: Data, *, anew: bool = False) -> str:
@@ -58,7 +58,10 @@ def cut_recording(
     """The epochs of a recording's flashes, and for each the reason why it cannot be used, or ''."""
     who = f"{recording.item.origin}: it"
     signal = recording.signal[..., electrodes.pick(interpolate_from or channels, recording.channels, who), :]
-    signal = to_electrodes(signal, interpolate_from, channels, who) if interpolate_from else signal
+    if interpolate_from:
+        signal = to_electrodes(signal, interpolate_from, channels, who)
+    else:
+        signal = signal
     signal = rereference(signal, channels, epoching)
     if eog and recording.eog is not None:
         signal = np.concatenate([signal, recording.eog], axis=-2)
@@ -111,7 +114,9 @@ class Dataset:
     @property
     def reference(self) -> str:
         """What `mastoids-or-average` means for these channels."""
-        return "mastoids" if electrodes.mastoids(self.survey.channels) else "average"
+        if electrodes.mastoids(self.survey.channels):
+            return "mastoids"
+        return "average"
 
     def channels(self, preprocess: Preprocess) -> list[str]:
         """Those that a model with this preprocessing gets, in the order of the recordings."""
@@ -151,8 +156,14 @@ class Dataset:
         """
         epoching = self.adapt(epoching)
         channels = list(channels or self.survey.channels)
-        known = self.survey.channels if interpolate and lacking(channels, self.survey.channels) else []
-        key = digest(self.key, epoching.identity(), channels, *[known] * bool(known))
+        if interpolate and lacking(channels, self.survey.channels):
+            known = self.survey.channels
+        else:
+            known = []
+        named_by = [self.key, epoching.identity(), channels]
+        if known:
+            named_by.append(known)
+        key = digest(*named_by)
         with locked(self.cache / f"{key}.lock"):
             try:
                 return open_epochs(self.cache, key)

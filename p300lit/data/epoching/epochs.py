@@ -35,7 +35,8 @@ def idle_rows(events: pd.DataFrame, tested: np.ndarray) -> np.ndarray:
 
     At the end of a recording, it goes with the last one. So rotating test sets meet each idle selection once.
     """
-    if not (idle := events["dropped"] == "idle").any():
+    idle = events["dropped"] == "idle"
+    if not idle.any():
         return tested[:0]
     near = pd.Series(np.arange(len(events)), events.index).where(events["dropped"] == "")
     for keys in (["subject", "recording"], ["subject", "session"], ["subject"]):
@@ -107,7 +108,9 @@ class Epochs:
         return self.events["label"].to_numpy()
 
     def identify(self, rows: np.ndarray) -> list[list[str]]:
-        return self.provenance.identify(self.events.iloc[rows]) if self.provenance else []
+        if not self.provenance:
+            return []
+        return self.provenance.identify(self.events.iloc[rows])
 
     def take(self, rows: np.ndarray) -> Self:
         """A copy of these rows, in memory."""

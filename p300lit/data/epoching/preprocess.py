@@ -31,7 +31,8 @@ def rereference(signal: np.ndarray, channels: Sequence[str], epoching: Epoching)
     if epoching.reference == "average":
         picks = list(range(len(channels)))
     elif epoching.reference == "mastoids":
-        if not (pair := electrodes.mastoids(channels)):
+        pair = electrodes.mastoids(channels)
+        if not pair:
             raise UserError(
                 "preprocess.reference: 'mastoids' needs M1 and M2, A1 and A2, or TP9 and TP10, but the "
                 f"channels are {listing(channels, 64)}. Use 'average' or a list of channels."
@@ -79,7 +80,10 @@ def _filter(signal: np.ndarray, sfreq: float, epoching: Epoching) -> np.ndarray:
         signal = _iir(signal, sfreq, epoching.notch + 1, epoching.notch - 1, 2)
     if low or high:
         fir = epoching.filter == "fir"
-        signal = _fir(signal, sfreq, low, high, epoching) if fir else _iir(signal, sfreq, low, high, epoching.order)
+        if fir:
+            signal = _fir(signal, sfreq, low, high, epoching)
+        else:
+            signal = _iir(signal, sfreq, low, high, epoching.order)
     if epoching.sfreq and epoching.sfreq < sfreq and (edge := anti_alias_edge(epoching)):
         signal = _iir(signal, sfreq, None, edge, ANTI_ALIAS_ORDER)
     return signal
@@ -154,8 +158,10 @@ def cut_between_gaps(
     epochs = np.zeros((len(zero), len(signal), len(epoch_times(epoching))))
     for k in np.unique(stretch):
         if edges[k + 1] - edges[k] > 1:
-            own = stretch == k
-            epochs[own] = cut_epochs(signal[:, edges[k] : edges[k + 1]], sfreq, zero[own] - edges[k], epoching)
+            in_stretch = stretch == k
+            epochs[in_stretch] = cut_epochs(
+                signal[:, edges[k] : edges[k + 1]], sfreq, zero[in_stretch] - edges[k], epoching
+            )
     return epochs
 
 

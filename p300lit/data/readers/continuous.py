@@ -52,7 +52,8 @@ def offer_marks(
         if _BAD.match(word):
             recording.bad.append((round(first), round(first + span)))
     inside = (start >= -1) & (start <= end)
-    if lost := int((~inside).sum()):
+    lost = int((~inside).sum())
+    if lost:
         said = recording.warnings if lost > STRAY_MARKS else recording.notes
         said.append(f"left out: {counted(lost, 'event')} at times for which the file has no signal")
     events = pd.DataFrame(
@@ -113,7 +114,8 @@ def settle_units(recording: Recording, stated: Sequence[str]) -> None:
             recording.signal[i] *= MICROVOLTS[units[i]] / MICROVOLTS[unit]
         elif units[i] not in MICROVOLTS and i not in electrodes:
             recording.roles.setdefault(name, "eog" if "eog" in name.lower() else "other")
-    if unsaid := [names[i] for i in electrodes if units[i] not in MICROVOLTS]:
+    unsaid = [names[i] for i in electrodes if units[i] not in MICROVOLTS]
+    if unsaid:
         recording.warnings.append(f"{listing(unsaid)}: no unit of voltage is given, so the others' {unit} is taken")
 
 

@@ -61,9 +61,9 @@ def _recording(run: Any, data: Data) -> Recording:
 
 def _with_labels(epochs: mne.BaseEpochs, labels: np.ndarray, data: Data) -> Recording:
     """The epochs with their own channels, rate, times and unit, and with these labels in the place of their events."""
-    own = from_mne(epochs, data)
-    if labels.size != len(own.signal):
-        raise UserError(f"There are {len(own.signal)} epochs, but {labels.size} labels.")
-    labelled = from_variables({"signal": own.signal, "marker": labels}, data)
+    recording_of_mne = from_mne(epochs, data)
+    if labels.size != len(recording_of_mne.signal):
+        raise UserError(f"There are {len(recording_of_mne.signal)} epochs, but {labels.size} labels.")
+    labelled = from_variables({"signal": recording_of_mne.signal, "marker": labels}, data)
     kept = ("signal", "sfreq", "channels", "tmin", "unit", "unit_origin", "roles")
-    return replace(labelled, **{name: getattr(own, name) for name in kept})
+    return replace(labelled, **{name: getattr(recording_of_mne, name) for name in kept})

@@ -33,7 +33,8 @@ def _walk(folder: Path) -> list[Path]:
         return [folder]
     found, seen = [], set()
     for root, folders, names in os.walk(folder, followlinks=True):
-        if (real := Path(root).resolve()) in seen:
+        real = Path(root).resolve()
+        if real in seen:
             folders.clear()
             continue
         seen.add(real)
@@ -49,7 +50,9 @@ def expand(word: str) -> list[Path]:
     if path.is_file():
         return [path]
     hits = [path] if path.is_dir() else [Path(hit) for hit in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    files = [file for hit in hits for file in (_walk(hit) if hit.is_dir() else [hit])]
+    files = []
+    for hit in hits:
+        files += _walk(hit) if hit.is_dir() else [hit]
     return sorted((file for file in files if not _hidden(file.name)), key=lambda file: natural(file.as_posix()))
 
 
@@ -88,11 +91,13 @@ def _ids_in(name: str, *, whole: bool = False) -> dict[str, str]:
     """With `whole`, the name must consist of the id alone."""
     ids, look = {}, re.fullmatch if whole else re.search
     for key, words in _WORDS.items():
-        if found := look(rf"{_EDGE}{_BIDS[key]}-([^\W_]+)", name, re.I):
+        found = look(rf"{_EDGE}{_BIDS[key]}-([^\W_]+)", name, re.I)
+        if found:
             ids[key] = found[1]
         elif found := look(rf"{_EDGE}(?:{words})", name, re.I):
             ids[key] = found[0]
-    if found := look(rf"{_EDGE}(train|test)(?:ing)?(?![a-z])", name, re.I):
+    found = look(rf"{_EDGE}(train|test)(?:ing)?(?![a-z])", name, re.I)
+    if found:
         ids["part"] = found[1].lower()
     return ids
 

@@ -1,7 +1,7 @@
 """From the `data` section to the items that hold recordings."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from os import PathLike
@@ -68,7 +68,10 @@ def find_items(data: Data) -> list[Item]:
         if files and not others:  # as when a shell expands *.csv
             only_events.append(word)
         elif not claimed:
-            state = "holds no recordings that can be read" if files else "no such file, or an empty folder"
+            if files:
+                state = "holds no recordings that can be read"
+            else:
+                state = "no such file, or an empty folder"
             raise UserError(f"{word}: {state}. {advice}")
         found |= {file.resolve(): (file, reader) for file, reader in claimed}
     if not found:
@@ -97,7 +100,10 @@ def _claim(files: Sequence[Path], readers: Sequence[Reader]) -> list[tuple[Path,
 
 
 def _item(file: Path, name: str, reader: Reader, data: Data, events: Path | None) -> Item:
-    ids = {"run": file.stem} | ids_from_pattern(file, data.pattern) if data.pattern else ids_from_path(file, name)
+    if data.pattern:
+        ids = {"run": file.stem} | ids_from_pattern(file, data.pattern)
+    else:
+        ids = ids_from_path(file, name)
     if events and not (data.events or events.name.endswith("_events.tsv")) and _has_events(file, reader, data):
         log.warning(f"{events} is not read, since {file.name} has events of its own. --events reads it instead.")
         events = None
@@ -106,7 +112,11 @@ def _item(file: Path, name: str, reader: Reader, data: Data, events: Path | None
         content = digest([file_digest(part) for part in parts if part.is_file()])
     except OSError as error:
         raise UserError(f"{error.filename}: the file cannot be opened ({error.strerror}).") from error
-    load = partial(_read_with_events, file, reader, data, events) if events else partial(reader.read, file, data)
+    load: Callable[[], Iterable[Recording]]
+    if events:
+        load = partial(_read_with_events, file, reader, data, events)
+    else:
+        load = partial(reader.read, file, data)
     return Item(reader.rename(file) or name, str(file), content, load, ids, overrule=bool(data.pattern))
 
 
@@ -135,8 +145,10 @@ def _read_with_events(file: Path, reader: Reader, data: Data, events: Path) -> I
         table = read_event_file(events, data.encoding)
     # The reader learns that events are provided, and is not asked for columns that are in their file.
     theirs = {key: None for key in ("marker", "stimulus") if column_of(table, getattr(data.variables, key))}
-    own = data.model_copy(update={"events": [str(events)], "variables": data.variables.model_copy(update=theirs)})
-    recordings = list(reader.read(file, own))
+    with_events = data.model_copy(
+        update={"events": [str(events)], "variables": data.variables.model_copy(update=theirs)}
+    )
+    recordings = list(reader.read(file, with_events))
     if len(recordings) > 1:
         raise UserError(f"it holds {len(recordings)} runs, so one file of events ({events}) cannot serve it.")
     for recording in recordings:

@@ -54,7 +54,9 @@ def read_clock(cells: pd.Series, unit: str | None) -> tuple[np.ndarray, float] |
 
 def nominal_rate(rate: float) -> float:
     nearest = min(_COMMON_RATES, key=lambda common: abs(common - rate))
-    return nearest if abs(nearest / rate - 1) < 0.005 else round(rate, 2)
+    if abs(nearest / rate - 1) < 0.005:
+        return nearest
+    return round(rate, 2)
 
 
 def clock_gaps(clock: np.ndarray, rate: float) -> dict[int, float]:
@@ -88,9 +90,12 @@ def even_clock(clock: np.ndarray, gaps: Iterable[int], rate: float) -> np.ndarra
     """The clock, with a straight line in place of each stretch whose stamps jitter or come in chunks."""
     even = np.array(clock, float)
     for start, stop in pairwise([0, *sorted(at for at in gaps if 0 < at < len(clock)), len(clock)]):
-        if (np.diff(own := even[start:stop]) < 0.4 / rate).any():
-            ticks = np.arange(len(own))
-            even[start:stop] = own[0] + np.polyval(np.polyfit(ticks, own - own[0], 1), ticks)
+        stretch_times = even[start:stop]
+        if (np.diff(stretch_times) < 0.4 / rate).any():
+            ticks = np.arange(len(stretch_times))
+            even[start:stop] = stretch_times[0] + np.polyval(
+                np.polyfit(ticks, stretch_times - stretch_times[0], 1), ticks
+            )
     return even
 
 

@@ -43,7 +43,8 @@ def not_eeg(names: Sequence[str], signal: np.ndarray, sfreq: float, roles: Mappi
             reasons[i] = EYES if _EYE.search(name) else "by name"
         elif i not in reasons and (why := by_content(signal[..., i, :], sfreq, is_electrode=i in electrodes)):
             reasons[i] = why
-    if known := sorted(electrodes - set(reasons)):
+    known = sorted(electrodes - set(reasons))
+    if known:
         amplitude = typical_amplitude(spread_by_second(signal, sfreq))
         usual = float(np.median(amplitude[known]))
         for i in set(range(len(names))) - electrodes - set(reasons):

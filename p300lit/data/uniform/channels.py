@@ -43,7 +43,8 @@ def find(wanted: Sequence[str], present: Sequence[str]) -> list[int | None]:
 def pick(wanted: Sequence[str], present: Sequence[str], who: str) -> list[int]:
     """Like `find`, but a missing channel is an error that begins with `who`."""
     found = find(wanted, present)
-    if missing := [name for name, at in zip(wanted, found, strict=True) if at is None]:
+    missing = [name for name, at in zip(wanted, found, strict=True) if at is None]
+    if missing:
         raise UserError(f"{who} lacks the channels {listing(missing)}. It has {listing(present, 64)}.")
     return [at for at in found if at is not None]
 
@@ -59,7 +60,8 @@ def has_position(name: str) -> bool:
 
 def positions(names: Sequence[str]) -> np.ndarray:
     """Points on the unit sphere, shape (channels, 3): x to the right, y to the nose, z through Cz."""
-    if unknown := [name for name in names if not has_position(name)]:
+    unknown = [name for name in names if not has_position(name)]
+    if unknown:
         raise UserError(
             f"No scalp position is known for {listing(unknown)}. Give the electrodes their 10-05 names "
             "with data.channels, or leave them out with data.exclude."

@@ -23,8 +23,8 @@ _SLACK = 2  # samples by which two lines may disagree about one flash
 def settle_events(recording: Recording, data: Data) -> None:
     """Put the chosen events in `recording.events`, and mark the lines that they came from as not EEG."""
     marker, stimulus = (_place(recording, word) for word in (data.variables.marker, data.variables.stimulus))
-    own = marker in recording.fields or marker in recording.lines
-    holder = next((name for name, table in recording.lists.items() if marker in table and not own), None)
+    is_in_file = marker in recording.fields or marker in recording.lines
+    holder = next((name for name, table in recording.lists.items() if marker in table and not is_in_file), None)
     if marker in recording.lists or holder:
         listed = recording.lists[marker if marker in recording.lists else holder or ""].reset_index(drop=True)
         recording.fields, marker = listed.drop(columns="sample"), None if marker in recording.lists else marker
@@ -58,7 +58,8 @@ def _place(recording: Recording, word: str | None) -> str | None:
     fields = [name for table in recording.lists.values() for name in table if name != "sample"]
     places = list(dict.fromkeys([*recording.fields, *recording.lists, *recording.lines, *fields]))
     for is_meant in (word.__eq__, lambda name: name.strip().lower() == word.strip().lower()):
-        if found := next(filter(is_meant, places), None):
+        found = next(filter(is_meant, places), None)
+        if found:
             return found
     if not places and "label" in recording.events:
         recording.warnings.append(f"'{word}' is not used: this format has one place for its events")

@@ -53,11 +53,12 @@ def _splines(known: tuple[str, ...], missing: tuple[str, ...]) -> np.ndarray:
 
 def coverage(present: Sequence[str], wanted: Sequence[str], who: str) -> tuple[str, bool]:
     """A sentence on how well `present` covers the `wanted` electrodes, and whether some are poorly covered."""
-    if not (missing := lacking(wanted, present)):
+    missing = lacking(wanted, present)
+    if not missing:
         return f"{who} has all {len(wanted)} electrodes.", False
     known = positions([present[i] for i in _known(missing, present, who)])
     distance = _RADIUS * np.arccos(np.clip(positions(missing) @ known.T, -1, 1)).min(axis=1)
-    far = [name for name, own in zip(missing, distance, strict=True) if own > _FAR]
+    far = [name for name, nearest in zip(missing, distance, strict=True) if nearest > _FAR]
     sentence = (
         f"{who} has {len(wanted) - len(missing)} of the {len(wanted)} electrodes. {listing(missing)} are interpolated "
         f"from neighbours up to {100 * distance.max():.1f} cm away."

@@ -41,10 +41,13 @@ def named(names: Collection[str], wanted: Iterable[str]) -> set[str]:
     found: set[str] = set()
     for word in wanted:
         means_press, word = bool(_PRESS.search(word)), _squeeze(word)
-        own = {name for name in names if word in _forms(name) and (means_press or not _PRESS.search(name))}
+        matching = {name for name in names if word in _forms(name) and (means_press or not _PRESS.search(name))}
         # A number that several kinds of event use means the bare one, or else the stimulus.
-        narrowed = [{name for name in own if _squeeze(name) == word}, {name for name in own if _STIMULUS.search(name)}]
-        found |= next(filter(None, narrowed), own) if word.isdecimal() else own
+        narrowed = [
+            {name for name in matching if _squeeze(name) == word},
+            {name for name in matching if _STIMULUS.search(name)},
+        ]
+        found |= next(filter(None, narrowed), matching) if word.isdecimal() else matching
     return found
 
 
@@ -52,7 +55,10 @@ def _named_events(events: pd.DataFrame, wanted: Iterable[str]) -> set[str]:
     """`named`, where a word that is no event's name may be the value that a trigger line stores for one."""
     names, found = set(events["name"]), set()
     for word in wanted:
-        as_stored = events.loc[events["stored"] == code_name(word), "name"] if "stored" in events else []
+        if "stored" in events:
+            as_stored = events.loc[events["stored"] == code_name(word), "name"]
+        else:
+            as_stored = []
         found |= named(names, [word]) or set(as_stored)
     return found
 
@@ -89,7 +95,8 @@ def _label_by_name(recording: Recording, data: Data, idle: np.ndarray) -> pd.Ser
         others -= targets
     if data.nontarget and not data.target:
         targets -= others
-    if both := targets & others:
+    both = targets & others
+    if both:
         raise UserError(f"the event '{min(both)}' matches both target and nontarget. Name it in full.")
     rest = {name for name in names - targets - others if may_be_flash(name)}
     if data.target and targets and not data.nontarget and not others and len(rest) == 1:
@@ -97,12 +104,13 @@ def _label_by_name(recording: Recording, data: Data, idle: np.ndarray) -> pd.Ser
         recording.notes.append(f"'{min(rest)}', the only other event, is taken as non-target")
     elif rest and not ((targets or data.target) and (others or data.nontarget)):
         places = [*recording.fields, *recording.lists]
-        raise LabelsUnclear(
+        problem = (
             f"its events are {describe_events(events)}. Say which are targets and which are not, with "
             "--target and --nontarget (in a study: data.target and data.nontarget)."
-            + f" --marker takes the names from another place: {listing(places)}."
-            * (len(places) > 1)
         )
+        if len(places) > 1:
+            problem += f" --marker takes the names from another place: {listing(places)}."
+        raise LabelsUnclear(problem)
     elif rest and targets and others:
         recording.notes.append(
             f"neither targets nor non-targets, and so left out: {listing(sorted(rest, key=natural))}"
@@ -161,7 +169,9 @@ def _point_to_codes(events: pd.DataFrame, recording: Recording) -> None:
 def _selections(events: pd.DataFrame) -> pd.Series:
     """A number for each character. Ready-cut epochs can hold several subjects and runs."""
     keys = [key for key in ("subject", "session", "run", "character") if key in events]
-    return events.groupby(keys, sort=False).ngroup() if keys else pd.Series(0, events.index)
+    if keys:
+        return events.groupby(keys, sort=False).ngroup()
+    return pd.Series(0, events.index)
 
 
 def _single_items(events: pd.DataFrame, recording: Recording) -> Speller | None:
@@ -170,9 +180,9 @@ def _single_items(events: pd.DataFrame, recording: Recording) -> Speller | None:
         return None
     speller = Speller.of([map(str, range(1, events["stimulus"].max() + 1))], "items")
     attended = {
-        speller.attended(own["stimulus"].to_numpy(), own["label"].to_numpy())
-        for _, own in events.groupby(_selections(events))
-        if not own["idle"].all()
+        speller.attended(selection["stimulus"].to_numpy(), selection["label"].to_numpy())
+        for _, selection in events.groupby(_selections(events))
+        if not selection["idle"].all()
     }
     if None in attended or len(attended) < 2:
         return None
@@ -183,9 +193,13 @@ def _single_items(events: pd.DataFrame, recording: Recording) -> Speller | None:
 
 def _items_between_pauses(events: pd.DataFrame, recording: Recording) -> Speller | None:
     """`_single_items`, with codes from names such as 'Target/3', and with selections that pauses set apart."""
-    code = events["stimulus"] if events["stimulus"].any() else events["name"].map(code_in)
+    if events["stimulus"].any():
+        code = events["stimulus"]
+    else:
+        code = events["name"].map(code_in)
     trial = events.assign(stimulus=code, character=split_characters(events["onset"].to_numpy(), max(code.max(), 1)))
-    if speller := _single_items(trial, recording):
+    speller = _single_items(trial, recording)
+    if speller:
         events["stimulus"], events["character"] = trial["stimulus"], trial["character"]
     return speller
 

@@ -13,12 +13,9 @@ def layouts(symbols: Sequence[str], n_codes: int, codes: str) -> list[Speller]:
     """Every layout of the symbols, in reading order, that has this many codes. Wide ones with `codes` come first."""
     count = len(symbols)
     widths = [width for width in range(count, 0, -1) if count % width == 0 and width + count // width == n_codes]
-    return [
-        Speller.of((symbols[i : i + width] for i in range(0, count, width)), order)
-        for order in dict.fromkeys([codes, "rows-first", "columns-first"])
-        for width in widths
-        if order != "items"
-    ]
+    orders = [order for order in dict.fromkeys([codes, "rows-first", "columns-first"]) if order != "items"]
+    matrices = [[symbols[i : i + width] for i in range(0, count, width)] for width in widths]
+    return [Speller.of(matrix, order) for order in orders for matrix in matrices]
 
 
 def describe_layout(speller: Speller) -> str:
@@ -30,11 +27,14 @@ def check_layout(recording: Recording, flashes: pd.DataFrame, *, is_users: bool)
     stated, text = recording.speller, recording.text
     if not (stated and text):
         return
-    characters = [(own["stimulus"].to_numpy(), own["label"].to_numpy()) for _, own in flashes.groupby("character")]
-    spelled = {
-        speller: [None if (at := speller.attended(*own)) is None else speller.symbols[at] for own in characters]
-        for speller in (stated, *layouts(stated.symbols, len(stated.lit), stated.codes))
-    }
+    characters = [
+        (character["stimulus"].to_numpy(), character["label"].to_numpy())
+        for _, character in flashes.groupby("character")
+    ]
+    spelled: dict[Speller, list[str | None]] = {}
+    for speller in (stated, *layouts(stated.symbols, len(stated.lit), stated.codes)):
+        attended = [speller.attended(stimuli, labels) for stimuli, labels in characters]
+        spelled[speller] = [None if index is None else speller.symbols[index] for index in attended]
     best = max(spelled, key=lambda speller: _fit(spelled[speller], text))
     found = "".join(symbol or "?" for symbol in spelled[stated])
     mismatch = f"its labels spell '{found}' with the layout {describe_layout(stated)}, but its text is '{text}'"

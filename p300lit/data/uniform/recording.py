@@ -114,7 +114,8 @@ def _make_uniform(recording: Recording, item: Item, data: Data, needed: list[str
     signal = np.asarray(recording.signal[..., eeg, :], float)
     factor, origin = _microvolts_per_unit(signal, recording, data)
     gaps = {at: lost for at, lost in sorted(recording.gaps.items()) if 0 < at < signal.shape[-1]}
-    recording.notes += ["it has gaps in time; filters stop at them, and epochs across one are dropped"] * bool(gaps)
+    if gaps:
+        recording.notes.append("it has gaps in time; filters stop at them, and epochs across one are dropped")
     lost = np.r_[0, np.cumsum(list(gaps.values()))][np.searchsorted(list(gaps), recording.events["sample"], "right")]
     recording.events = recording.events.assign(onset=recording.events["sample"] / sfreq + lost)
     table = flashes(recording, data, need_labels=needed is None)
@@ -150,32 +151,37 @@ def _epoch_start(recording: Recording, data: Data) -> float | None:
         return None
     if recording.tmin is None and data.tmin is None:
         recording.warnings.append(NO_START)
-    return recording.tmin if recording.tmin is not None else data.tmin or 0.0
+    if recording.tmin is not None:
+        return recording.tmin
+    return data.tmin or 0.0
 
 
 def _sort_channels(
     recording: Recording, data: Data, sfreq: float, needed: list[str]
 ) -> tuple[list[str], list[int], list[int]]:
     """All names, and the positions of the EEG and the EOG channels."""
-    count, own = recording.signal.shape[-2], recording.channels
-    given = own or [f"ch{i + 1}" for i in range(count)]
+    count, in_file = recording.signal.shape[-2], recording.channels
+    given = in_file or [f"ch{i + 1}" for i in range(count)]
     roles = {i: recording.roles[name] for i, name in enumerate(given) if name in recording.roles}
     names = [electrodes.canonical(name) for name in given]
     reasons = not_eeg(names, recording.signal, sfreq, roles)
     # Names that match none of the file's rename them: all channels, or those that hold EEG.
-    renames = bool(data.channels) and (own is None or set(electrodes.find(data.channels, own)) == {None})
+    renames = bool(data.channels) and (in_file is None or set(electrodes.find(data.channels, in_file)) == {None})
     if renames and len(data.channels) in (count, count - len(reasons)):
         places = [i for i in range(count) if len(data.channels) == count or i not in reasons]
         for i, name in zip(places, data.channels, strict=True):
             names[i] = electrodes.canonical(name)
-        stated = {i: role for i, role in roles.items() if own is None or role == "events"}
-        reasons = not_eeg(names, recording.signal, sfreq, stated) if len(places) == count else reasons
-    elif renames and own is None:
+        stated = {i: role for i, role in roles.items() if in_file is None or role == "events"}
+        if len(places) == count:
+            reasons = not_eeg(names, recording.signal, sfreq, stated)
+        else:
+            reasons = reasons
+    elif renames and in_file is None:
         kept = f", {count - len(reasons)} of which look like EEG" if reasons else ""
         raise UserError(f"it has {count} unnamed channels{kept}, but {len(data.channels)} names were given.")
     elif data.channels:
         renames = False
-    elif own is None:
+    elif in_file is None:
         recording.notes.append("the file names no channels; --channels (data.channels) gives their names")
     if data.channels and not renames:
         eeg = electrodes.pick(data.channels, names, "it")
@@ -187,7 +193,9 @@ def _sort_channels(
     eeg = [i for i in eeg if i not in electrodes.find(data.exclude, names)]
     if not eeg:
         raise UserError(f"none of its channels ({listing(names)}) is EEG. Pick them with --channels.")
-    if twice := [name for name, n in Counter(names[i].lower() for i in eeg).items() if n > 1]:
+    counts = Counter(names[i].lower() for i in eeg)
+    twice = [name for name, n in counts.items() if n > 1]
+    if twice:
         raise UserError(f"more than one channel is named {listing(twice)}. Rename one.")
     return names, eeg, [i for i in reasons if reasons[i] == EYES and i not in eeg]
 

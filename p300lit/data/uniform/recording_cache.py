@@ -18,7 +18,8 @@ class Remembering:
         self._room = MOST_BYTES
 
     def __call__(self, item: Item, data: Data) -> Iterator[UniformRecording]:
-        if (runs := next((own for known, own in self._known if known is item), None)) is not None:
+        runs = next((cached for known, cached in self._known if known is item), None)
+        if runs is not None:
             yield from map(replace, runs)
             return
         runs = []

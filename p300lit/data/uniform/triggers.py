@@ -51,8 +51,10 @@ def line_events(line: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     levels = Levels.of(values)
     stored, parts = levels, [levels]
     if words is None and len(levels.start) > 1:
-        parts = [levels := _without_glitches(_without_idle_level(levels, notes), notes)]
-        if mask := _button_bits(levels):
+        levels = _without_glitches(_without_idle_level(levels, notes), notes)
+        parts = [levels]
+        mask = _button_bits(levels)
+        if mask:
             notes.append(f"the bits {mask} change during other codes, and are read as events of their own")
             parts = _split(levels, mask)
     tables = []
@@ -62,7 +64,9 @@ def line_events(line: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
         is_event[:1] &= is_event.any() and part.length[is_event].max() == 1
         start, length = part.start[is_event], part.length[is_event]
         held = stored.value[np.searchsorted(stored.start, start + length // 2, "right") - 1]
-        names, as_stored = ([words[v] if words else code_name(v) for v in own] for own in (part.value[is_event], held))
+        name_of = words.__getitem__ if words else code_name
+        names = [name_of(value) for value in part.value[is_event]]
+        as_stored = [name_of(value) for value in held]
         tables.append(pd.DataFrame({"sample": start, "stop": start + length, "name": names, "stored": as_stored}))
     return pd.concat(tables).sort_values("sample", kind="stable").reset_index(drop=True), notes
 
@@ -96,7 +100,8 @@ def _without_idle_level(levels: Levels, notes: list[str]) -> Levels:
     value = levels.value
     # Bits that are always up, above all codes, are not part of them.
     is_offset = idle > 0 and ((value & idle == idle) | (value == 0)).all() and (value & ~idle).max() < idle
-    notes.append(f"its idle level is {idle}" + ", which is taken off the codes" * bool(is_offset))
+    correction = ", which is taken off the codes" if is_offset else ""
+    notes.append(f"its idle level is {idle}{correction}")
     return levels.with_values(value & ~idle if is_offset else np.where(value == idle, 0, value))
 
 
@@ -119,7 +124,8 @@ def _without_glitches(levels: Levels, notes: list[str]) -> Levels:
         (alone & (usual >= 3) & ((counts < 0.5) | rare), 0 * value),
     ]
     mended = np.select([where for where, _ in cases], [then for _, then in cases], value)
-    if count := int((mended != value).sum()):
+    count = int((mended != value).sum())
+    if count:
         notes.append(f"{counted(count, 'single sample')} that differed from the code around are taken as glitches")
     return levels.with_values(mended)
 

@@ -137,4 +137,6 @@ class MeanScore(nn.Sequential):
         self.head = head
 
     def forward(self, steps: Tensor) -> Tensor:
-        return super().forward(steps.flatten(1)) if self.head == "frames" else super().forward(steps).mean(dim=1)
+        if self.head == "frames":
+            return super().forward(steps.flatten(1))
+        return super().forward(steps).mean(dim=1)

@@ -55,7 +55,9 @@ class Pool(nn.Module):
         self.kind, self.size = kind, size
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.avg_pool1d(x, self.size) if self.kind == "avg" else F.max_pool1d(x, self.size)
+        if self.kind == "avg":
+            return F.avg_pool1d(x, self.size)
+        return F.max_pool1d(x, self.size)
 
 
 class ShortConv(nn.Conv1d):
@@ -76,7 +78,8 @@ class ShortConv(nn.Conv1d):
 
 def patches(x: Tensor, width: int) -> Tensor:
     """(batch, channels, times) as (batch, patches, channels * width), with zeros to fill the last patch."""
-    if missing := -x.shape[2] % width:
+    missing = -x.shape[2] % width
+    if missing:
         x = F.pad(x, (0, missing))
     return x.unflatten(2, (-1, width)).transpose(1, 2).flatten(2)
 

@@ -56,22 +56,23 @@ class EnsembleSVM(Estimator):
         return self
 
     @staticmethod
-    def _select(z: np.ndarray, y: np.ndarray, weight: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, float]:
+    def _select(z: np.ndarray, y: np.ndarray, weight: np.ndarray, partition: np.ndarray) -> tuple[np.ndarray, float]:
         """The best SVM that backward elimination of channels meets, over all costs."""
-        train, others, n_chans = z[own], z[~own], z.shape[1]
+        train, others, n_chans = z[partition], z[~partition], z.shape[1]
         best = (-1.0, np.zeros(z.shape[1:]), 0.0)
         for cost in COSTS:
             kept = np.arange(n_chans)
             while len(kept):
                 used = flat(train[:, kept])
-                machine = SVC(C=cost, kernel="precomputed").fit(used @ used.T, y[own], weight[own])
+                machine = SVC(C=cost, kernel="precomputed").fit(used @ used.T, y[partition], weight[partition])
                 weights, bias = np.zeros(z.shape[1:]), float(machine.intercept_[0])
                 weights[kept] = (machine.dual_coef_[0] @ used[machine.support_]).reshape(len(kept), -1)
                 by_channel = np.einsum("nct,ct->nc", others, weights)
                 total = by_channel.sum(axis=1, keepdims=True) + bias
-                if (merit := float(_merit(total, y[~own])[0])) > best[0]:
+                merit = float(_merit(total, y[~partition])[0])
+                if merit > best[0]:
                     best = (merit, weights, bias)
-                without = _merit(total - by_channel[:, kept], y[~own])
+                without = _merit(total - by_channel[:, kept], y[~partition])
                 kept = np.delete(kept, np.argsort(-without, kind="stable")[: max(1, n_chans // 16)])
         return best[1:]
 

@@ -45,5 +45,8 @@ class SVM(Estimator):
 
     def decision_function(self, X: np.ndarray) -> np.ndarray:
         pair = self._features(X) / self.scale_, self.vectors_
-        gram = rbf_kernel(*pair, self.gamma / len(self.scale_)) if self.kernel == "rbf" else linear_kernel(*pair)
+        if self.kernel == "rbf":
+            gram = rbf_kernel(*pair, self.gamma / len(self.scale_))
+        else:
+            gram = linear_kernel(*pair)
         return gram @ self.coef_ + self.intercept_

@@ -47,7 +47,8 @@ def product_of(function: Callable[..., Any]) -> type:
 
 def _annotated_class(function: Callable[..., Any]) -> type | None:
     with suppress(NameError, TypeError):
-        if is_model_class(cls := typing.get_type_hints(function).get("return")):
+        cls = typing.get_type_hints(function).get("return")
+        if is_model_class(cls):
             return cls
     return None
 

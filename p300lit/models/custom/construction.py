@@ -7,7 +7,7 @@ from typing import Any
 from p300lit.errors import UserError, suggest
 from p300lit.models import maker_of, model_class
 from p300lit.models.custom.builders import example_arguments, is_model_class
-from p300lit.models.custom.lightning import own_hooks
+from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.custom.objects import LAYERS, is_module, rebuild
 from p300lit.models.kinds import CONTEXT, arguments_of, has_nested_params, is_network, is_ours, schema_of
 from p300lit.settings import SettingError
@@ -84,7 +84,7 @@ def _require_usual_product(kind: str, model: Any) -> None:
     """How a model is trained and stored was decided from one example, or from the function's annotation."""
     made, usual = type(model), model_class(kind)
     is_alike = is_module(model) == is_network(kind) and is_ours(made) == is_ours(usual)
-    if not (is_model_class(made) and is_alike and bool(own_hooks(made)) == bool(own_hooks(usual))):
+    if not (is_model_class(made) and is_alike and bool(overridden_hooks(made)) == bool(overridden_hooks(usual))):
         raise UserError(
             f"'{kind}' has built a {made.__name__}, where a model like {usual.__name__} was expected. Give its "
             "arguments defaults, and let it build only estimators, only modules or only LightningModules."

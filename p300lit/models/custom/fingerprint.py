@@ -86,11 +86,14 @@ class _Walk:
             return repr(value)
         with suppress(Exception):  # what cannot be pickled, as a lock cannot, counts by its type alone
             parts = value.__reduce_ex__(4)
-            return parts if isinstance(parts, str) else self.describe(parts[1:3])
+            if isinstance(parts, str):
+                return parts
+            return self.describe(parts[1:3])
         return None
 
     def _module(self, module: ModuleType, names: list[str]) -> Any:
-        if library := library_of(module.__name__):
+        library = library_of(module.__name__)
+        if library:
             return library
         self.modules.add(module.__name__)
         return self.describe([(name, vars(module)[name]) for name in sorted(names) if name in vars(module)])
@@ -115,10 +118,11 @@ class _Walk:
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # it is not yet assigned
                 enclosed[name] = cell.cell_contents
-        if library := library_of(module):  # if it is a decorator's wrapper, it encloses the user's function
+        library = library_of(module)
+        if library:  # if it is a decorator's wrapper, it encloses the user's function
             return [library, code.co_qualname, self.describe(list(enclosed.values()))]
         self.modules.add(module)
-        source = parsing.source_of(code)
+        source = parsing.source_of(function)
         described = [source.text, self.describe([function.__defaults__, function.__kwdefaults__])]
         variables = {name: function.__globals__[name] for name in source.names if name in function.__globals__}
         variables |= enclosed

@@ -37,7 +37,8 @@ def library_of(module: str | None) -> str | None:
 def _library_at(file: str, top: str) -> str | None:
     path = Path(file)
     root = next((part.parent for part in (path, *path.parents) if part.name.partition(".")[0] == top), path.parent)
-    if installed := _distribution(root, top):
+    installed = _distribution(root, top)
+    if installed:
         origin = read_json(installed / "direct_url.json") or {}
         if "dir_info" in origin or "vcs_info" in origin:  # installed from a checkout, whose version says little
             return None
@@ -45,7 +46,9 @@ def _library_at(file: str, top: str) -> str | None:
     if {"site-packages", "dist-packages"} & set(path.parts):
         version = getattr(sys.modules.get(top), "__version__", None)
         return version and f"{top}-{version}"
-    return "python" if top in sys.stdlib_module_names and path.resolve().is_relative_to(_STANDARD.resolve()) else None
+    if top in sys.stdlib_module_names and path.resolve().is_relative_to(_STANDARD.resolve()):
+        return "python"
+    return None
 
 
 @cache

@@ -27,7 +27,8 @@ def _redraw(module: nn.Module) -> None:
     """From the inside out, so that a module's own way of starting its layers comes last."""
     for child in module.children():
         _redraw(child)
-    if callable(reset := getattr(module, "reset_parameters", None)):
+    reset = getattr(module, "reset_parameters", None)
+    if callable(reset):
         reset()
 
 
@@ -71,7 +72,9 @@ class _Writer:
         if id(value) in self.numbers:
             return {_SAME: self.numbers[id(value)]}
         self.numbers[id(value)] = len(self.numbers)
-        return self._tensor(value) if isinstance(value, Tensor) else self._module(value)
+        if isinstance(value, Tensor):
+            return self._tensor(value)
+        return self._module(value)
 
     def _module(self, module: nn.Module) -> dict[str, Any]:
         state = {

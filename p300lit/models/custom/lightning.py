@@ -27,7 +27,7 @@ def _hook_names() -> frozenset[str]:
     return frozenset(name for name in names if not name.startswith("_"))
 
 
-def own_hooks(cls: type) -> list[str]:
+def overridden_hooks(cls: type) -> list[str]:
     """The steps and hooks that the class has from neither Lightning nor p300lit. None if it is no LightningModule."""
     if package_of(cls) is None:
         return []

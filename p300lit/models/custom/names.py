@@ -38,7 +38,8 @@ def importable_name(thing: Any) -> str | None:
 
 def name_for(thing: Any) -> str:
     """A name that `named` knows, if only in this process."""
-    if name := importable_name(thing):
+    name = importable_name(thing)
+    if name:
         return name
     name = f"{thing.__module__}:{thing.__name__}{_LOCAL}{fingerprint(thing).digest[:8]}"
     _local[name] = thing

@@ -9,7 +9,7 @@ from typing import Any
 
 from p300lit.errors import UserError, listing
 from p300lit.models import MODELS
-from p300lit.models.custom.lightning import own_hooks
+from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.custom.names import name_for
 from p300lit.models.custom.objects import arguments_of_estimator, describe, is_estimator, is_module, required_name
 from p300lit.models.kinds import CONTEXT, arguments_of, is_ours
@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 def kind_of_class(cls: type) -> str:
     built_in = {f"p300lit.models.{place}": kind for kind, (place, _) in MODELS.items()}
-    if kind := built_in.get(f"{cls.__module__}:{cls.__name__}"):
+    kind = built_in.get(f"{cls.__module__}:{cls.__name__}")
+    if kind:
         return kind
     if hasattr(cls, "fit"):  # a fitted estimator is stored under the name of its class
         return required_name(cls)
@@ -50,10 +51,11 @@ def _module_as_kind(module: Any) -> tuple[str, dict[str, Any]]:
     cls = type(module)
     if cls.__module__.startswith("p300lit.") and "kind" in module.hparams:  # a NetworkModule
         return module.hparams["kind"], dict(module.hparams["params"])
-    if not (own_hooks(cls) or is_ours(cls)):
+    if not (overridden_hooks(cls) or is_ours(cls)):
         return name_for(copy_of), {"module": as_parameter(module)}
     kept = _kept_arguments(module)
-    if lost := [name for name in arguments_of(cls) if name not in kept and name not in CONTEXT]:
+    lost = [name for name in arguments_of(cls) if name not in kept and name not in CONTEXT]
+    if lost:
         raise UserError(
             f"{cls.__name__} does not say which {listing(lost)} it was made with. Call self.save_hyperparameters() in "
             "its constructor, or pass its class."

@@ -62,7 +62,8 @@ def describe(value: Any, describe_part: Callable[[Any], Any] | None = None) -> A
 
 
 def required_name(thing: Any) -> str:
-    if name := importable_name(thing):
+    name = importable_name(thing)
+    if name:
         return name
     raise UserError(
         f"{getattr(thing, '__qualname__', thing)} cannot be stored by its name. Define it with def or class at the top "
@@ -108,7 +109,8 @@ def rebuild(plain: Any, rebuild_part: Callable[[Any], Any] | None = None) -> Any
     arguments = {key: part(item) for key, item in plain.items() if key != OBJECT}
     if OBJECT not in plain:
         return arguments
-    if not is_estimator(cls := named(plain[OBJECT])):
+    cls = named(plain[OBJECT])
+    if not is_estimator(cls):
         raise UserError(f"'{plain[OBJECT]}' is no scikit-learn estimator.")
     return cls(**arguments)
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 Reference = tuple[Any, ...]  # `CONFIG["net"].width` is ("CONFIG", "net", "width")
@@ -26,8 +26,12 @@ class Source:
         return any(reference[: len(changed)] == changed for changed in self.changed)
 
 
+def source_of(function: FunctionType) -> Source:
+    return _source(function, function.__code__)
+
+
 @cache  # so a function keeps its source when its file is edited later
-def source_of(code: CodeType) -> Source:
+def _source(function: FunctionType, code: CodeType) -> Source:
     names = sorted({name for inner in _nested(code) for name in inner.co_names})
     definition = _definition_of(code)
     if definition is None:
@@ -42,7 +46,6 @@ def source_of(code: CodeType) -> Source:
     return Source(ast.unparse(tree), names, references, list(_changed(tree)), list(_imports(tree)))
 
 
-@cache
 def assignments_of(name: str, code: CodeType) -> list[str]:
     """The statements at the top of the function's file that give the variable its first value."""
     statements = _parsed(_text_of(code))[0].body
@@ -103,7 +106,8 @@ def _reference(node: ast.AST) -> Reference:
 
 
 def _references(node: ast.AST) -> Iterator[Reference]:
-    if reference := _reference(node):
+    reference = _reference(node)
+    if reference:
         yield reference
         return
     for child in ast.iter_child_nodes(node):

@@ -49,7 +49,9 @@ def _file_of(name: str) -> Path | None:
         spec = find_spec(name)
     except ValueError:  # a module that was made in memory
         return None
-    return Path(spec.origin) if spec and spec.origin and spec.origin.endswith(".py") else None
+    if spec and spec.origin and spec.origin.endswith(".py"):
+        return Path(spec.origin)
+    return None
 
 
 def _imported_by(name: str, file: Path) -> Iterator[str]:

@@ -14,7 +14,8 @@ _SCIENTIFIC = {"sklearn", "pyriemann", "mne", "scipy", "numpy"}
 
 def dump_estimator(estimator: Any) -> np.ndarray:
     stored = skops.io.dumps(estimator)
-    if nameless := [name for name in skops.io.get_untrusted_types(data=stored) if "<lambda>" in name]:
+    nameless = [name for name in skops.io.get_untrusted_types(data=stored) if "<lambda>" in name]
+    if nameless:
         raise UserError(f"{nameless[0]} cannot be stored by its name. Define it with def at the top of a module.")
     return np.frombuffer(stored, np.uint8)
 

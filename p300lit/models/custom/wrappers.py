@@ -43,7 +43,10 @@ class ForeignEstimator(Estimator):
         self.estimator = estimator
 
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
-        extra = {} if sample_weight is None else {_weights_argument(self.estimator): sample_weight}
+        if sample_weight is None:
+            extra = {}
+        else:
+            extra = {_weights_argument(self.estimator): sample_weight}
         try:
             self.estimator.fit(X, y, **extra)
             self.flat_ = False

@@ -40,7 +40,7 @@ class MCNN(Network):
     def loss(self, x: Tensor, y: Tensor, weight: Tensor | None = None, row: Tensor | None = None) -> Tensor:
         count = len(self.networks)
         row = torch.arange(len(y), device=y.device) if row is None else row
-        own = (row % count == torch.arange(count, device=y.device)[:, None]) | (y > 0.5)
+        is_trained_on = (row % count == torch.arange(count, device=y.device)[:, None]) | (y > 0.5)
         scores = torch.stack([log_odds(network(x)) for network in self.networks])
         losses = F.binary_cross_entropy_with_logits(scores, y.expand_as(scores), weight, reduction="none")
-        return (losses * own).sum() / own.sum()
+        return (losses * is_trained_on).sum() / is_trained_on.sum()

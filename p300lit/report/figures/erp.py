@@ -20,7 +20,9 @@ def strongest(averages: Averages, most: int) -> list[int]:
 
 def waveforms(averages: Averages, channels: Sequence[str], unit: str, most: int = 8) -> Figure:
     shown = strongest(averages, most)
-    figure, axes = panels(len(shown), 4 if len(shown) <= 16 else 6, 2.3 if len(shown) <= 4 else 1.8, sharey=True)
+    n_columns = 4 if len(shown) <= 16 else 6
+    height = 2.3 if len(shown) <= 4 else 1.8
+    figure, axes = panels(len(shown), n_columns, height, sharey=True)
     ms = averages["times"] * 1000
     for panel, channel in zip(axes, shown, strict=True):
         for label, name, colour in ((1, "Target", "#c0392b"), (0, "Non-target", "#2c6fad")):
@@ -38,17 +40,20 @@ def waveforms(averages: Averages, channels: Sequence[str], unit: str, most: int 
 def scalp_maps(averages: Averages, channels: Sequence[str], unit: str) -> Figure | None:
     """Target less non-target in six stretches of time; None with too few electrodes for a map."""
     placed = [i for i, name in enumerate(channels) if has_position(name)]
-    points = project([channels[i] for i in placed]) * 0.095 / (np.pi / 2) if len(placed) > 4 else np.zeros((1, 2))
+    if len(placed) > 4:
+        points = project([channels[i] for i in placed]) * 0.095 / (np.pi / 2)
+    else:
+        points = np.zeros((1, 2))
     if len(np.unique(points.round(6), axis=0)) < len(placed) or np.linalg.matrix_rank(points - points[0], tol=1e-3) < 2:
         return None
     difference, ms = np.diff(averages["mean"], axis=0)[0, placed], averages["times"] * 1000
-    stretches = [own for own in np.array_split(np.flatnonzero(ms >= min(0, ms[-1])), 6) if len(own)]
-    maps = [difference[:, own].mean(axis=1) for own in stretches]
+    stretches = [stretch for stretch in np.array_split(np.flatnonzero(ms >= min(0, ms[-1])), 6) if len(stretch)]
+    maps = [difference[:, stretch].mean(axis=1) for stretch in stretches]
     limit = float(np.abs(maps).max()) or 1.0
     figure, axes = panels(len(maps), 6, 1.5)
-    for panel, own, values in zip(axes, stretches, maps, strict=True):
+    for panel, stretch, values in zip(axes, stretches, maps, strict=True):
         style = {"vlim": (-limit, limit), "cmap": "RdBu_r", "contours": 0, "extrapolate": "local", "sphere": 0.095}
         image, _ = mne.viz.plot_topomap(values, points, axes=panel, show=False, **style)
-        panel.set_title(f"{ms[own[0]]:.0f} to {ms[own[-1]]:.0f} ms", fontsize=9)
+        panel.set_title(f"{ms[stretch[0]]:.0f} to {ms[stretch[-1]]:.0f} ms", fontsize=9)
     figure.colorbar(image, ax=axes, shrink=0.8, label="µV" if unit == "µV" else "unknown unit")
     return figure

@@ -46,7 +46,7 @@ def reliance(stored: StoredStudy, model: str, size: Size) -> Reliance | None:
     """
     first = {split["unit"]: split for split in reversed(stored.scored_splits(model))}
     sized = [u for u in stored.units(model) if u["calibration"] == size and u["label"] in first]
-    units = [own[0] for own in group_by(sized, "subject").values()][:_MOST_UNITS]
+    units = [gaps_of_model[0] for gaps_of_model in group_by(sized, "subject").values()][:_MOST_UNITS]
     if not units or not _above_chance([first[unit["label"]] for unit in units]):
         return None
     # These steps are part of the name, so that a stored answer that was measured without them is not used.
@@ -54,28 +54,29 @@ def reliance(stored: StoredStudy, model: str, size: Size) -> Reliance | None:
     steps = [key for key, plain in (("average", 1), ("whiten", False)) if definition.get(f"preprocess.{key}") != plain]
     name = digest([unit["decoder"]["weights"] for unit in units] + steps)
     path = stored.path(stored.facts["models"][model], f"reliance-{name}.json")
-    if (known := read_json(path)) or any(
-        kind.partition(":")[0] not in sys.modules for kind in stored.foreign_kinds(model)
-    ):
+    known = read_json(path)
+    if known or any(kind.partition(":")[0] not in sys.modules for kind in stored.foreign_kinds(model)):
         return known
     try:
         measured = [_measure(stored, unit, first[unit["label"]]) for unit in units]
     except UserError:
         return None
-    if not measured or (whole := np.mean([own["whole"] for own in measured])) <= 0:
+    if not measured or (whole := np.mean([gaps_of_model["whole"] for gaps_of_model in measured])) <= 0:
         return None
 
     def lost(gaps: list[list[float]]) -> list[float]:
         return (1 - np.mean(gaps, axis=0) / whole).tolist()
 
     # Searches may have chosen different electrodes. A model loses nothing by one that it does not use.
-    names = list(dict.fromkeys(name for own in measured for name in own["names"]))
+    names = list(dict.fromkeys(name for gaps_of_model in measured for name in gaps_of_model["names"]))
     by_name = [
-        dict.fromkeys(names, own["whole"]) | dict(zip(own["names"], own["channels"], strict=True)) for own in measured
+        dict.fromkeys(names, gaps_of_model["whole"])
+        | dict(zip(gaps_of_model["names"], gaps_of_model["channels"], strict=True))
+        for gaps_of_model in measured
     ]
     result: Reliance = {
-        "channels": dict(zip(names, lost([list(own.values()) for own in by_name]), strict=True)),
-        "times": lost([own["times"] for own in measured]),
+        "channels": dict(zip(names, lost([list(gaps_of_model.values()) for gaps_of_model in by_name]), strict=True)),
+        "times": lost([gaps_of_model["times"] for gaps_of_model in measured]),
         "edges": measured[0]["edges"],
         "n_models": len(measured),
     }
@@ -100,7 +101,7 @@ def _measure(stored: StoredStudy, unit: UnitResult, split: ScoredSplit) -> _Gaps
     # Where rounds are averaged, the flashes of one average share a score and are taken together.
     key, label = split["score"] if model.spec.steps.average > 1 else split["row"], split["label"]
     classes = [np.unique(key[label == value]) for value in (0, 1)]
-    taken = np.isin(key, np.concatenate([own[:: len(own) // _MOST_EACH + 1] for own in classes]))
+    taken = np.isin(key, np.concatenate([of_class[:: len(of_class) // _MOST_EACH + 1] for of_class in classes]))
     epochs, target, geometry = epochs.take(split["row"][taken]), label[taken] == 1, epochs.geometry
     rows = np.arange(len(epochs))
     spread, usual = model.score_rows(epochs, rows).std() or 1.0, np.median(epochs.X, axis=0)

@@ -28,7 +28,8 @@ def ranking(
         if estimate.low is not None and estimate.high is not None:
             axes.plot([estimate.low, estimate.high], [i, i], color=colours[model], linewidth=2)
         axes.plot(estimate.mean, i, "o", color=colours[model])
-    if figures := [(published[model], i) for i, model in enumerate(intervals) if model in published]:
+    figures = [(published[model], i) for i, model in enumerate(intervals) if model in published]
+    if figures:
         entry(axes, *zip(*figures, strict=True), label="Published", marker="x", color="black", linestyle="")
         legend(figure, axes)
     axes.axvline(0.5, color="0.6", linestyle=":")
@@ -45,12 +46,12 @@ def by_subject(rows: Sequence[ResultRow], colours: Colours) -> Figure | None:
     if len(subjects) < 2:
         return None
     figure, (axes,) = panels(1, height=3)
-    for k, (model, own) in enumerate(models.items()):
-        x = [subjects.index(row["subject"]) + 0.6 * ((k + 0.5) / len(models) - 0.5) for row in own]
+    for k, (model, of_model) in enumerate(models.items()):
+        x = [subjects.index(row["subject"]) + 0.6 * ((k + 0.5) / len(models) - 0.5) for row in of_model]
         entry(
             axes,
             x,
-            [row["auc"] for row in own],
+            [row["auc"] for row in of_model],
             label=model,
             marker="o",
             markersize=4,
@@ -69,7 +70,9 @@ def by_subject(rows: Sequence[ResultRow], colours: Colours) -> Figure | None:
 
 def _subject_mean(splits: Sequence[ScoredSplit], measure: Callable[[ScoredSplit], Any]) -> Any:
     """As in the tables, each subject counts once however many splits it has."""
-    return np.mean([np.mean(list(map(measure, own)), axis=0) for own in group_by(splits, "subject").values()], axis=0)
+    return np.mean(
+        [np.mean(list(map(measure, of_subject)), axis=0) for of_subject in group_by(splits, "subject").values()], axis=0
+    )
 
 
 def _curves(split: ScoredSplit) -> np.ndarray:
@@ -83,12 +86,12 @@ def _curves(split: ScoredSplit) -> np.ndarray:
 def roc_and_precision(splits: Mapping[str, Sequence[ScoredSplit]], colours: Colours) -> Figure:
     """Each model's curves, averaged over splits and then over subjects."""
     figure, (roc, precision) = panels(2, height=3.4)
-    for model, own in splits.items():
-        true, precise = _subject_mean(own, _curves)
+    for model, of_model in splits.items():
+        true, precise = _subject_mean(of_model, _curves)
         entry(roc, np.r_[0, _GRID], np.r_[0, true], label=model, color=colours[model])
         precision.plot(_GRID[1:], precise[1:], color=colours[model])
     roc.plot([0, 1], [0, 1], color="0.6", linestyle=":")
-    precision.axhline(_subject_mean(own, lambda split: split["label"].mean()), color="0.6", linestyle=":")
+    precision.axhline(_subject_mean(of_model, lambda split: split["label"].mean()), color="0.6", linestyle=":")
     roc.set(title="ROC", xlabel="False-positive rate", ylabel="True-positive rate")
     precision.set(title="Precision and recall", xlabel="Recall", ylabel="Precision", ylim=(0, 1.02))
     legend(figure, roc)
@@ -114,12 +117,14 @@ def learning_curves(curves: Mapping[str, Sequence[Mapping[str, float]]], colours
 
 def calibration_curves(rows: Sequence[ResultRow], sizes: Sequence[Size], colours: Colours) -> Figure:
     figure, (axes,) = panels(1, height=3)
-    for model, own in group_by((r for r in rows if r["subject"] == POOLED and r["auc"] is not None), "model").items():
-        points = sorted((sizes.index(row["calibration"]), row["auc"]) for row in own)
+    for model, of_model in group_by(
+        (r for r in rows if r["subject"] == POOLED and r["auc"] is not None), "model"
+    ).items():
+        points = sorted((sizes.index(row["calibration"]), row["auc"]) for row in of_model)
         entry(axes, *zip(*points, strict=True), label=model, marker="o", color=colours[model])
     axes.set_xticks(range(len(sizes)), map(str, sizes))
     several = len({row["subject"] for row in rows} - {POOLED}) > 1
-    axes.set(xlabel="Calibration flashes", ylabel="Test AUC" + ", mean of the subjects" * several)
+    axes.set(xlabel="Calibration flashes", ylabel="Test AUC, mean of the subjects" if several else "Test AUC")
     legend(figure, axes)
     return figure
 
@@ -136,8 +141,8 @@ def stop_repetitions(rows: Sequence[ResultRow], n_codes: int) -> dict[str, float
 
     models = group_by((row for row in rows if row.get("stop_flashes") is not None), "model")
     return {
-        model: float(np.mean([repetitions(row) for row in own if row["subject"] != POOLED or len(own) == 1]))
-        for model, own in models.items()
+        model: float(np.mean([repetitions(row) for row in of_model if row["subject"] != POOLED or len(of_model) == 1]))
+        for model, of_model in models.items()
     }
 
 
@@ -156,9 +161,11 @@ def speller_curves(rows: Sequence[ResultRow], colours: Colours, stops: Mapping[s
         scale, stop = (100, "stop_accuracy") if key == "char_accuracy" else (1, "stop_itr")
         for row in rows:
             values, colour = (metric_of(row, f"{key}_by_repetition") or []), colours[row["model"]]
-            if points := [(k, scale * value) for k, value in enumerate(values, 1) if value is not None]:
+            points = [(k, scale * value) for k, value in enumerate(values, 1) if value is not None]
+            if points:
                 entry(panel, *zip(*points, strict=True), label=row["model"], marker=".", color=colour)
-            if (stopped := metric_of(row, stop)) is not None and row["model"] in stops:
+            stopped = metric_of(row, stop)
+            if stopped is not None and row["model"] in stops:
                 panel.plot(stops[row["model"]], scale * stopped, "*", color=colour, markersize=11)
         panel.set(xlabel="Repetitions", ylabel=name, ylim=(0, 104 if scale == 100 else None))
         panel.xaxis.set_major_locator(MaxNLocator(8, integer=True))

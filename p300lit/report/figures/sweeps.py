@@ -44,16 +44,17 @@ class Points:
         self.label = title(f"val_{searched.sweep.metric}")
         if len(self.searches) > 1:
             self.label += ", less its search's mean"
-            for own in self.searches:
-                self.y[own] -= np.nanmean(self.y[own])
+            for search in self.searches:
+                self.y[search] -= np.nanmean(self.y[search])
 
     def draw(self, panel: Axes, x: np.ndarray) -> None:
         """Trials without a score stand along the lower edge. Those whose `x` is NaN are left out."""
         for mark, style in _MARKS.items():
-            if (own := (self.marks == mark) & np.isfinite(x)).any():
+            is_marked = (self.marks == mark) & np.isfinite(x)
+            if is_marked.any():
                 edge: dict[str, Any] = {"transform": panel.get_xaxis_transform()} if mark == _UNSCORED else {}
-                y = np.full(own.sum(), 0.02) if edge else self.y[own]
-                panel.plot(x[own], y, linestyle="", markersize=4.5, alpha=0.75, label=mark, **style, **edge)
+                y = np.full(is_marked.sum(), 0.02) if edge else self.y[is_marked]
+                panel.plot(x[is_marked], y, linestyle="", markersize=4.5, alpha=0.75, label=mark, **style, **edge)
 
 
 def _legend(figure: Figure, panel: Axes) -> None:
@@ -68,11 +69,11 @@ def history(points: Points, rows: Sequence[ImportanceRow]) -> Figure:
     points.draw(axes[0], numbers)
     best = np.fmin if points.searched.sweep.direction == "minimize" else np.fmax
     complete = np.where(points.marks == _COMPLETE, points.y, np.nan)
-    for i, own in enumerate(points.searches):
-        order = np.argsort(numbers[own])
+    for i, search in enumerate(points.searches):
+        order = np.argsort(numbers[search])
         style: dict[str, Any] = {"color": _BLUE, "linewidth": 1, "alpha": max(len(points.searches) ** -0.5, 0.15)}
-        so_far = best.accumulate(complete[own][order])
-        axes[0].step(numbers[own][order], so_far, where="post", label=None if i else "Best so far", **style)
+        so_far = best.accumulate(complete[search][order])
+        axes[0].step(numbers[search][order], so_far, where="post", label=None if i else "Best so far", **style)
     axes[0].set(xlabel="Trial", ylabel=points.label)
     axes[0].xaxis.set_major_locator(MaxNLocator(6, integer=True))
     _legend(figure, axes[0])
@@ -100,12 +101,12 @@ def front(trials: Sequence[TrialRow], cost: Literal["parameters", "seconds", "el
     searches = list(dict.fromkeys(trial["search"] for trial in trials))[:MOST_FRONTS]
     figure, axes = panels(len(searches))
     for panel, search in zip(axes, searches, strict=True):
-        own = [trial for trial in trials if trial["search"] == search]
-        points = np.array([(trial[cost], trial["score"]) for trial in own], float)
-        best = points[[bool(trial["front"]) for trial in own]]
+        of_search = [trial for trial in trials if trial["search"] == search]
+        points = np.array([(trial[cost], trial["score"]) for trial in of_search], float)
+        best = points[[bool(trial["front"]) for trial in of_search]]
         panel.plot(*points.T, "o", color=_GREY, markersize=4, alpha=0.75, label="Complete")
         panel.step(*best[best[:, 0].argsort()].T, "o-", where="post", color=_BLUE, markersize=5, label="The front")
-        panel.set(title=short(search), xlabel=cost.capitalize(), ylabel=title(own[0]["metric"]))
+        panel.set(title=short(search), xlabel=cost.capitalize(), ylabel=title(of_search[0]["metric"]))
         if cost == "electrodes":
             panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         elif points[:, 0].max() > 20 * points[:, 0].min() > 0:

@@ -95,30 +95,38 @@ class FinishedModel:
         if isinstance(reference, list):
             reference = f"mean of {listing(reference)}"
         has_eyes = can_find_eyes(data["channels"], self.facts.get("has_eog", False))
-        learnt = [
-            p.get("ica") and has_eyes and "cleared of up to two eye components where ICA found any",
-            _SCALE.get(p.get("scale", "")),
-            p.get("whiten") and "whitened per subject",
-        ]
-        averaged = (
-            p.get("average", 1) > 1
-            and self.can_average
-            and f"averaged over blocks of up to {p['average']} repetitions of a stimulus"
-        )
-        steps = [
-            reference and f"re-referenced to the {reference}",
-            *self._filters(),
-            p.get("channels") and f"limited to {listing(p['channels'])}",
-            p.get("window") and "cut from {:g} to {:g} s".format(*p["window"]),
-            p.get("sfreq") and f"sampled at {p['sfreq']:g} Hz",
-            p.get("baseline") and "baseline-corrected over {:g} to {:g} s".format(*p["baseline"]),
-            *([*learnt, averaged] if p.get("average_last") else [averaged, *learnt]),
-        ]
-        how = "differing between the kept trials" if len(self.kept) > len(self.units) else "as each search chose"
-        rest = [
-            self.varying and f"with {listing(self.varying)} {how}",
-            "kind" in self.searched and "and otherwise prepared by the chosen architecture's defaults",
-        ]
+        learnt = []
+        if p.get("ica") and has_eyes:
+            learnt.append("cleared of up to two eye components where ICA found any")
+        if p.get("scale") in _SCALE:
+            learnt.append(_SCALE[p["scale"]])
+        if p.get("whiten"):
+            learnt.append("whitened per subject")
+        if p.get("average", 1) > 1 and self.can_average:
+            place = len(learnt) if p.get("average_last") else 0
+            learnt.insert(place, f"averaged over blocks of up to {p['average']} repetitions of a stimulus")
+        steps = []
+        if reference:
+            steps.append(f"re-referenced to the {reference}")
+        steps += self._filters()
+        if p.get("channels"):
+            steps.append(f"limited to {listing(p['channels'])}")
+        if p.get("window"):
+            steps.append("cut from {:g} to {:g} s".format(*p["window"]))
+        if p.get("sfreq"):
+            steps.append(f"sampled at {p['sfreq']:g} Hz")
+        if p.get("baseline"):
+            steps.append("baseline-corrected over {:g} to {:g} s".format(*p["baseline"]))
+        steps += learnt
+        if len(self.kept) > len(self.units):
+            how = "differing between the kept trials"
+        else:
+            how = "as each search chose"
+        rest = []
+        if self.varying:
+            rest.append(f"with {listing(self.varying)} {how}")
+        if "kind" in self.searched:
+            rest.append("and otherwise prepared by the chosen architecture's defaults")
         return joined(", ", [*steps, *rest])
 
     def _filters(self) -> list[Any]:
@@ -126,17 +134,29 @@ class FinishedModel:
         p, rate = self.settings, self.facts["data"]["rates"][-1]
         low, high = p.get("band") or (None, None)
         high = high if high and high < rate / 2 else None
-        band = f"{low:g} to {high:g} Hz" if low and high else f"above {low:g} Hz" if low else f"below {high or 0:g} Hz"
-        if p.get("filter") != "fir":
-            design = f"Butterworth of order {p['order']}" if "filter" in p and "order" in p else "filter"
+        if low and high:
+            band = f"{low:g} to {high:g} Hz"
         else:
-            design = "least-squares FIR" if p.get("taps") and p.get("stopband") and low and high else "FIR"
+            band = f"above {low:g} Hz" if low else f"below {high or 0:g} Hz"
+        if p.get("filter") != "fir":
+            if "filter" in p and "order" in p:
+                design = f"Butterworth of order {p['order']}"
+            else:
+                design = "filter"
+        else:
+            if p.get("taps") and p.get("stopband") and low and high:
+                design = "least-squares FIR"
+            else:
+                design = "FIR"
         limit = 0.4 * p["sfreq"] if "band" in p and p.get("sfreq", rate) < rate else None
-        return [
-            p.get("notch") and p["notch"] + 1 < rate / 2 and f"notch-filtered at {p['notch']:g} Hz",
-            (low or high) and f"filtered {band} (zero-phase {design})",
-            limit and (high is None or high > limit) and f"low-passed at {limit:g} Hz against aliasing",
-        ]
+        filters = []
+        if p.get("notch") and p["notch"] + 1 < rate / 2:
+            filters.append(f"notch-filtered at {p['notch']:g} Hz")
+        if low or high:
+            filters.append(f"filtered {band} (zero-phase {design})")
+        if limit and (high is None or high > limit):
+            filters.append(f"low-passed at {limit:g} Hz against aliasing")
+        return filters
 
     def training(self) -> str:
         d, sources = self.definition, self.definition.get("transfer.sources")
@@ -150,20 +170,33 @@ class FinishedModel:
         tuned.pop("members", None)
         trainer = [_option_text(key[8:], value) for key, value in d.items() if key.startswith("trainer.")]
         origin = "named subjects" if sources != ["others"] else "the other subjects"
-        origin = "another data set, brought to these electrodes" if "transfer.data" in d else origin
-        clauses = [
-            d["kind"] != self.name and d["kind"],
-            "members" in d and f"the weighted sum of {listing(member['kind'] for member in d['members'])}",
-            "optimizer" in d
-            and "max_epochs" in d
-            and f"{d['optimizer']}{rate} for {'up to ' * bool(stops)}{counted(d['max_epochs'], 'epoch')}",
-            d.get("own_steps") and "trained by its own Lightning steps",
-            trainer and f"with the Trainer's {listing(trainer)}",
-            stops and f"early stopping with a patience of {d['patience']} that restored the best weights",
-            _BALANCE.get(d.get("balance", "")),
-            sources and ("starting from a stored model" if isinstance(sources, str) else f"pretrained on {origin}"),
-            tuned and f"fine-tuned with {listing(f'{key} {value}' for key, value in tuned.items())}",
-            d.get("transfer.freeze") and f"{listing(d['transfer.freeze'])} frozen",
-            self.searched and f"searched over {listing(self.searched, 40)}",
-        ]
-        return f"{self.name} ({details})" if (details := joined(", ", clauses)) else self.name
+        if "transfer.data" in d:
+            origin = "another data set, brought to these electrodes"
+        else:
+            origin = origin
+        clauses = []
+        if d["kind"] != self.name:
+            clauses.append(d["kind"])
+        if "members" in d:
+            clauses.append(f"the weighted sum of {listing(member['kind'] for member in d['members'])}")
+        if "optimizer" in d and "max_epochs" in d:
+            limit = "for up to" if stops else "for"
+            clauses.append(f"{d['optimizer']}{rate} {limit} {counted(d['max_epochs'], 'epoch')}")
+        if d.get("own_steps"):
+            clauses.append("trained by its own Lightning steps")
+        if trainer:
+            clauses.append(f"with the Trainer's {listing(trainer)}")
+        if stops:
+            clauses.append(f"early stopping with a patience of {d['patience']} that restored the best weights")
+        if d.get("balance") in _BALANCE:
+            clauses.append(_BALANCE[d["balance"]])
+        if sources:
+            clauses.append("starting from a stored model" if isinstance(sources, str) else f"pretrained on {origin}")
+        if tuned:
+            clauses.append(f"fine-tuned with {listing(f'{key} {value}' for key, value in tuned.items())}")
+        if d.get("transfer.freeze"):
+            clauses.append(f"{listing(d['transfer.freeze'])} frozen")
+        if self.searched:
+            clauses.append(f"searched over {listing(self.searched, 40)}")
+        details = joined(", ", clauses)
+        return f"{self.name} ({details})" if details else self.name

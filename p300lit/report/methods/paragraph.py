@@ -31,6 +31,8 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
     if not models:
         return Section("Methods"), Section("References")
     facts, tests = stored.facts, [test for test in tests if test in TESTS]
+    subject = "The models were" if len(models) > 1 else "The model was"
+    supervised = [model for model in models if model.definition.get("kind") not in LABEL_FREE]
     sentences = [
         *_data(facts),
         *_preprocessing(models),
@@ -38,30 +40,38 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
         _protocol(facts, models),
         _overlap(facts, models),
         _flash_counts(models),
-        f"The {'models were' if len(models) > 1 else 'model was'} {'; '.join(model.training() for model in models)}.",
+        f"{subject} {'; '.join(model.training() for model in models)}.",
         searches_text(stored, models),
-        _spelling(stored, [model for model in models if model.definition.get("kind") not in LABEL_FREE]),
+        _spelling(stored, supervised),
         label_free_method(stored),
-        tests
-        and f"Test AUCs were compared by the {' or the '.join(map(TESTS.__getitem__, tests))}, with Holm's correction.",
-        f"The seed was {facts['study']['seed']}.",
-        f"Software: {listing(f'{name} {version}' for name, version in facts['versions'].items())}.",
     ]
+    if tests:
+        test_names = " or the ".join(TESTS[test] for test in tests)
+        sentences.append(f"Test AUCs were compared by the {test_names}, with Holm's correction.")
+    software = listing(f"{name} {version}" for name, version in facts["versions"].items())
+    sentences += [f"The seed was {facts['study']['seed']}.", f"Software: {software}."]
     cited = [f"{source}." for source in _references(facts, models, tests)]
     return Section("Methods", [joined(" ", sentences)]), Section("References", cited)
 
 
 def _data(facts: StudyFacts) -> list[Any]:
     data, stated = facts["data"], facts["study"]["data"]
-    unlabelled = f", and {data['n_unlabelled']:,} without labels" if data["n_unlabelled"] else ""
-    return [
-        f"We analysed {'simulated ' * data['simulated']}EEG from {counted(len(data['subjects']), 'subject')} "
-        f"({counted(len(data['channels']), 'channel')} at {listing(f'{rate:g}' for rate in data['rates'])} Hz; "
-        f"{data['n_target']:,} target and {data['n_nontarget']:,} non-target flashes{unlabelled}).",
-        stated["sampling"] == "paper"
-        and "These are the flashes of each target and of one other digit, drawn at random.",
-        stated["shuffle_labels"] and "As a control, the labels were shuffled within each recording.",
+    if data["n_unlabelled"]:
+        unlabelled = f", and {data['n_unlabelled']:,} without labels"
+    else:
+        unlabelled = ""
+    signal = "simulated EEG" if data["simulated"] else "EEG"
+    rates = listing(f"{rate:g}" for rate in data["rates"])
+    sentences = [
+        f"We analysed {signal} from {counted(len(data['subjects']), 'subject')} "
+        f"({counted(len(data['channels']), 'channel')} at {rates} Hz; "
+        f"{data['n_target']:,} target and {data['n_nontarget']:,} non-target flashes{unlabelled})."
     ]
+    if stated["sampling"] == "paper":
+        sentences.append("These are the flashes of each target and of one other digit, drawn at random.")
+    if stated["shuffle_labels"]:
+        sentences.append("As a control, the labels were shuffled within each recording.")
+    return sentences
 
 
 def _preprocessing(models: Sequence[FinishedModel]) -> list[str]:
@@ -105,7 +115,10 @@ def _protocol(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
     elif kind == "chronological":
         how = f"the last {p['test']:.0%} in time was the test set"
     else:
-        how = f"the data was cross-validated {folds}" if kind == "k-fold" else f"{kind[6:]}s were held out {folds}"
+        if kind == "k-fold":
+            how = f"the data was cross-validated {folds}"
+        else:
+            how = f"{kind[6:]}s were held out {folds}"
     if not any(model.has_validation for model in models):
         validation, anew = "there was no validation set", "seeds"
     elif kind == "chronological":
@@ -116,34 +129,36 @@ def _protocol(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
         validation = f"about {p['validation'] or 0.2:.0%} of the data to learn from was the validation set"
         validation += ", as a block in time" if models[0].validates_in_blocks else ""
         anew = "validation sets and seeds"
-    again = (
-        "with new folds"
-        if kind == "k-fold"
-        else f"with the same test set{'s' * kind.startswith('cross')} and new {anew}"
-    )
+    if kind == "k-fold":
+        again = "with new folds"
+    else:
+        again = f"with the same test set{'s' * kind.startswith('cross')} and new {anew}"
     sizes = [size for size in p["calibration"] if any(split["calibration"] == size for split in splits)]
     refitted = [model.name for model in models if model.was_refitted]
-    clauses = [
-        ("For each subject, " if p["per_subject"] else "With all subjects pooled, ") + how,
-        validation,
-        p["repeats"] > 1 and f"this was done {p['repeats']} times, {again}",
-        facts["grouping"] != "epoch"
-        and kind in ("monte-carlo", "k-fold", "chronological")
-        and f"test sets held whole {facts['grouping']}s",
-        refitted and f"{listing(refitted, 20)} learnt from the validation set too before the test",
-        sizes != ["all"] and f"calibration used the first {listing(sizes)} flashes",
-    ]
-    return joined("; ", clauses) + "." + " All models met the same splits." * (len(models) > 1)
+    who = "For each subject" if p["per_subject"] else "With all subjects pooled"
+    clauses = [f"{who}, {how}", validation]
+    if p["repeats"] > 1:
+        clauses.append(f"this was done {p['repeats']} times, {again}")
+    if facts["grouping"] != "epoch" and kind in ("monte-carlo", "k-fold", "chronological"):
+        clauses.append(f"test sets held whole {facts['grouping']}s")
+    if refitted:
+        clauses.append(f"{listing(refitted, 20)} learnt from the validation set too before the test")
+    if sizes != ["all"]:
+        clauses.append(f"calibration used the first {listing(sizes)} flashes")
+    text = joined("; ", clauses) + "."
+    if len(models) > 1:
+        text += " All models met the same splits."
+    return text
 
 
 def _chronological_validation(protocol: Mapping[str, Any], model: FinishedModel) -> str:
     share = f"{protocol['validation'] or 0.2:.0%}"
     which = "the last" if model.validates_in_blocks else "a held-out"
-    parts = [
-        "all" in protocol["calibration"] and f"the {share} before it",
-        any(size not in (0, "all") for size in protocol["calibration"])
-        and f"{which} {share} of the flashes of a calibration size",
-    ]
+    parts = []
+    if "all" in protocol["calibration"]:
+        parts.append(f"the {share} before it")
+    if any(size not in (0, "all") for size in protocol["calibration"]):
+        parts.append(f"{which} {share} of the flashes of a calibration size")
     return f"{joined(', or ', parts)} was the validation set"
 
 
@@ -165,7 +180,9 @@ def _flash_counts(models: Sequence[FinishedModel]) -> str:
 
 def _span(counts: Sequence[int]) -> str:
     least, most = min(counts), max(counts)
-    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
+    if least == most:
+        return f"{least:,}"
+    return f"{least:,} to {most:,}"
 
 
 def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
@@ -179,7 +196,10 @@ def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
         left = "No test epoch shared samples with a training or validation epoch."
     else:
         worst = max(shares, key=shares.__getitem__)
-        whose = f" of {worst}" if len({f"{share:.1%}" for share in shares.values()}) > 1 else ""
+        if len({f"{share:.1%}" for share in shares.values()}) > 1:
+            whose = f" of {worst}"
+        else:
+            whose = ""
         left = f"Of the test epochs{whose}, {shares[worst]:.1%} shared samples with a training or validation epoch."
     return purged * bool(purge) + left
 
@@ -187,14 +207,17 @@ def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
 def _spelling(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
     if not any("text" in split["test"] for model in models for split in model.splits):
         return ""
-    summed = "probability" if stored.facts["study"].get("spelling", {}).get("sum") == "probabilities" else "score"
+    if stored.facts["study"].get("spelling", {}).get("sum") == "probabilities":
+        summed = "probability"
+    else:
+        summed = "score"
     stopped = [model.name for model in models if any("stop_accuracy" in split["test"] for split in model.splits)]
     hasty = [name for name in stopped if stored.has_hasty_stopping(name)]
-    sentences = [
-        f"A character was the symbol whose flashes had the highest mean {summed}.",
-        len(stopped) > len(hasty) and "Dynamic stopping was set on held-out scores of the training data.",
-        hasty and f"For {listing(hasty, 20)}, dynamic stopping was set on the validation set alone.",
-    ]
+    sentences = [f"A character was the symbol whose flashes had the highest mean {summed}."]
+    if len(stopped) > len(hasty):
+        sentences.append("Dynamic stopping was set on held-out scores of the training data.")
+    if hasty:
+        sentences.append(f"For {listing(hasty, 20)}, dynamic stopping was set on the validation set alone.")
     return joined(" ", sentences)
 
 

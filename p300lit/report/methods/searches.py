@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from p300lit.analysis.stored_study import StoredStudy
@@ -34,18 +35,27 @@ def searches_text(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
     sampler = _in_words(sweep["sampler"])
     if sampler in ("tpe", "gp") and max(count for model in searched for count in [0, *_sizes(model)]) <= _STARTUP:
         sampler = "random"
-    sampler = f"{_SAMPLERS[sampler]} sampling" if sampler in _SAMPLERS else f"The sampler {sampler}"
-    where = f"the subjects {listing(sweep['tune_on'])}, who were not tested" if sweep["tune_on"] else "validation data"
+    if sampler in _SAMPLERS:
+        sampler = f"{_SAMPLERS[sampler]} sampling"
+    else:
+        sampler = f"The sampler {sampler}"
+    if sweep["tune_on"]:
+        where = f"the subjects {listing(sweep['tune_on'])}, who were not tested"
+    else:
+        where = "validation data"
     where += f", on at most {counted(sweep['repeats'], 'split')} of each test set" if sweep["repeats"] else ""
-    cost = f", with their {sweep['against']} as a second objective" if sweep.get("against") else ""
+    if sweep.get("against"):
+        cost = f", with their {sweep['against']} as a second objective"
+    else:
+        cost = ""
     sentences = [
         f"{sampler} ran {'; '.join(map(_counts, searched))}.",
         each(_origins),
         f"Trials were scored by {title(sweep['metric'])} on {where}{cost}.",
-        each(lambda m: "sweep.share" in m.definition and "each search served all subjects, and was scored on them all"),
+        each(_sharing),
         each(_confirmation),
         each(_tested),
-        each(lambda m: stored.revision(m.name) > 1 and "other settings or data had been run before in this study"),
+        each(partial(_earlier_revisions, stored)),
     ]
     return joined(" ", sentences)
 
@@ -54,7 +64,9 @@ def _in_words(sampler: str | dict[str, Any]) -> str:
     if isinstance(sampler, str):
         return sampler
     arguments = ", ".join(f"{name}={value}" for name, value in sampler["init_args"].items())
-    return f"{sampler['class_path']}({arguments})" if arguments else sampler["class_path"]
+    if arguments:
+        return f"{sampler['class_path']}({arguments})"
+    return sampler["class_path"]
 
 
 def _sizes(model: FinishedModel) -> list[int]:
@@ -66,24 +78,41 @@ def _counts(model: FinishedModel) -> str:
     ended = listing(f"{states[state]} {state}" for state in _ENDED if states[state])
     if len(sizes) > 1 and len(set(sizes)) == 1:
         return f"{counted(sizes[0], 'trial')} in each of {len(sizes)} searches for {model.name} ({ended})"
-    return f"{counted(sum(sizes), 'trial')}{f' in {len(sizes)} searches' * (len(sizes) > 1)} for {model.name} ({ended})"
+    searches = f" in {len(sizes)} searches" if len(sizes) > 1 else ""
+    return f"{counted(sum(sizes), 'trial')}{searches} for {model.name} ({ended})"
 
 
 def _origins(model: FinishedModel) -> str:
     origins = Counter(trial.get("origin") for trial in model.trials if trial["state"] in _ENDED)
     named = origins["start_with"] + origins["queued"]
-    parts = [
-        (origins["defaults"] or origins["near defaults"])
-        and "the model's defaults, or the nearest values that were searched",
-        named and f"{named} with given values",
-        origins["kept"] and f"{origins['kept']} kept from earlier revisions of the search",
-    ]
-    return (text := joined(", and ", parts)) and f"the trials include {text}"
+    parts = []
+    if origins["defaults"] or origins["near defaults"]:
+        parts.append("the model's defaults, or the nearest values that were searched")
+    if named:
+        parts.append(f"{named} with given values")
+    if origins["kept"]:
+        parts.append(f"{origins['kept']} kept from earlier revisions of the search")
+    text = joined(", and ", parts)
+    return f"the trials include {text}" if text else ""
+
+
+def _sharing(model: FinishedModel) -> str:
+    if "sweep.share" not in model.definition:
+        return ""
+    return "each search served all subjects, and was scored on them all"
+
+
+def _earlier_revisions(stored: StoredStudy, model: FinishedModel) -> str:
+    if stored.revision(model.name) == 1:
+        return ""
+    return "other settings or data had been run before in this study"
 
 
 def _confirmation(model: FinishedModel) -> str:
     count = model.asked.get("confirm", 0)
-    return f"the leading trials were ranked again with {counted(count, 'further repeat')} of the splits" * bool(count)
+    if not count:
+        return ""
+    return f"the leading trials were ranked again with {counted(count, 'further repeat')} of the splits"
 
 
 def _tested(model: FinishedModel) -> str:
@@ -91,7 +120,9 @@ def _tested(model: FinishedModel) -> str:
     if counts == [1]:
         text = "the best trial of each search met the test set"
     else:
-        most = f"{counts[-1]}{' or fewer' * (len(counts) > 1)}"
+        most = f"{counts[-1]} or fewer" if len(counts) > 1 else str(counts[-1])
         text = f"the mean score of each search's best {most} trials met the test set"
     compared = any("auc_gain" in split["test"] for split in model.splits)
-    return text + ", as did the model's defaults, for comparison only" * compared
+    if compared:
+        text += ", as did the model's defaults, for comparison only"
+    return text

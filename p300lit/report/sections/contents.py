@@ -43,12 +43,14 @@ class Contents:
         self.size = self.sizes[-1] if self.sizes else "all"
         self.final = [row for row in self.rows if row["calibration"] == self.size]
         self.pooled = {row["model"]: row for row in self.final if row["subject"] == POOLED}
-        if len(own := group_by((row for row in self.final if row["subject"] != POOLED), "subject")) == 1:
-            self.pooled = {row["model"]: self.pooled[row["model"]] | row for row in next(iter(own.values()))}
-        self.intervals = (
-            self.comparisons.intervals(self.size) if (self.size, POOLED) in self.comparisons.samples else {}
-        )
-        self.pairs = self.comparisons.pairs(subjects=len(own) <= 12)
+        by_subject = group_by((row for row in self.final if row["subject"] != POOLED), "subject")
+        if len(by_subject) == 1:
+            self.pooled = {row["model"]: self.pooled[row["model"]] | row for row in next(iter(by_subject.values()))}
+        if (self.size, POOLED) in self.comparisons.samples:
+            self.intervals = self.comparisons.intervals(self.size)
+        else:
+            self.intervals = {}
+        self.pairs = self.comparisons.pairs(subjects=len(by_subject) <= 12)
 
     def sections(self) -> list[Section]:
         tests = list(dict.fromkeys(pair["test"] for pair in self.pairs if pair["p"] is not None))
@@ -75,9 +77,14 @@ class Contents:
 
     def _ranking_caption(self) -> str:
         samples = self.comparisons.samples[self.size, POOLED]
-        caption = "The models by test AUC" + f", at calibration {self.size}" * (len(self.sizes) > 1)
+        caption = "The models by test AUC"
+        if len(self.sizes) > 1:
+            caption += f", at calibration {self.size}"
         caption += ". Paired tests can tell models apart whose intervals overlap."
-        if once := [model for model, own in samples.items() if own.lacks and self.intervals[model].low is not None]:
+        once = [
+            model for model, of_model in samples.items() if of_model.lacks and self.intervals[model].low is not None
+        ]
+        if once:
             caption += f" For {listing(once)} the interval is that of one training, and another seed may fall outside."
         return caption
 
@@ -89,7 +96,9 @@ class Contents:
             shares = [row["overlap"] for row in self.pooled.values()]
             span = " to ".join(dict.fromkeys(f"{share:.0%}" for share in (min(shares), max(shares))))
             text = f"{span} of test epochs share samples with a training or validation epoch"
-            lines.append(["Across splits", text + ", depending on the model's window" * (" to " in span)])
+            if " to " in span:
+                text += ", depending on the model's window"
+            lines.append(["Across splits", text])
         section.show("data", "What was read.", Table(["Fact", "Value"], lines))
         section.show(
             "subjects",
@@ -101,9 +110,9 @@ class Contents:
             caption = (
                 "Mean ERPs with their standard error over flashes, at the (up to eight) channels where the classes "
                 "differ most."
-            ) + " All subjects' flashes are pooled, so the band does not show how people differ." * (
-                len(data["subjects"]) > 1
             )
+            if len(data["subjects"]) > 1:
+                caption += " All subjects' flashes are pooled, so the band does not show how people differ."
             section.show("erp", caption, erp_figures.waveforms(*given))
             section.show("scalp-maps", "Target less non-target, with the nose up.", erp_figures.scalp_maps(*given))
         return section
@@ -141,13 +150,14 @@ class Contents:
                 score_figures.roc_and_precision(splits, self.colours),
             )
         units = {model: self.stored.units(model) for model in self.pooled}
-        curves = {m: next((u["curve"] for u in own if u["calibration"] == self.size), []) for m, own in units.items()}
+        curves = {
+            m: next((u["curve"] for u in of_model if u["calibration"] == self.size), [])
+            for m, of_model in units.items()
+        }
+        has_subjects = len(self.final) > 2 * len(self.pooled)
+        where = "the first split of the first subject" if has_subjects else "the first split"
         section.show(
-            "learning-curves",
-            "Learning curves on the first split"
-            + " of the first subject" * (len(self.final) > 2 * len(self.pooled))
-            + ".",
-            score_figures.learning_curves(curves, self.colours),
+            "learning-curves", f"Learning curves on {where}.", score_figures.learning_curves(curves, self.colours)
         )
         return section
 
@@ -155,24 +165,26 @@ class Contents:
         section = Section("Calibration")
         if len(self.sizes) > 1 and self.intervals:
             caption = "Training on the first flashes only; every size meets the same test flashes."
-            caption += " 0 is the pretrained model untouched." * (0 in self.sizes)
+            if 0 in self.sizes:
+                caption += " 0 is the pretrained model untouched."
             section.show("calibration", caption, score_figures.calibration_curves(self.rows, self.sizes, self.colours))
         return section
 
     def _speller(self) -> Section:
         section = Section("Spelling")
-        if not (layout := self.facts["data"]["speller"]):
+        layout = self.facts["data"]["speller"]
+        if not layout:
             return section
         stops = score_figures.stop_repetitions(self.final, len(Speller.of(**layout).lit))
         caption = "Characters right, and the transfer rate where flashes are timed, by repetitions."
-        caption += " A star is dynamic stopping, at its mean." * bool(stops)
+        if stops:
+            caption += " A star is dynamic stopping, at its mean."
         section.show("spelling", caption, score_figures.speller_curves(list(self.pooled.values()), self.colours, stops))
-        own = [row for row in self.final if row["subject"] != POOLED and "char_accuracy" in row]
-        rows = (
-            own
-            if 1 < len(group_by(own, "subject")) <= 12
-            else [r for r in self.pooled.values() if "char_accuracy" in r]
-        )
+        of_subjects = [row for row in self.final if row["subject"] != POOLED and "char_accuracy" in row]
+        if 1 < len(group_by(of_subjects, "subject")) <= 12:
+            rows = of_subjects
+        else:
+            rows = [r for r in self.pooled.values() if "char_accuracy" in r]
         section.show("repetitions", "Characters right (%) after each number of repetitions.", speller_table(rows))
         section.show(
             "stopping",
@@ -183,8 +195,10 @@ class Contents:
 
     def _reliance(self) -> Section:
         section = Section("What the winner relies on")
-        if winner := next(iter(self.intervals), None):
-            if found := reliance(self.stored, winner, self.size):
+        winner = next(iter(self.intervals), None)
+        if winner:
+            found = reliance(self.stored, winner, self.size)
+            if found:
                 caption = (
                     f"The share of the gap between {winner}'s mean class scores that is lost when a channel or "
                     "a stretch of time is blanked, for the (up to twelve) channels that lose most. The gap is not the "

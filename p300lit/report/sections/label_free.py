@@ -15,19 +15,20 @@ from p300lit.protocols import POOLED
 from p300lit.report.figures.drawing import entry, legend, panels
 from p300lit.report.figures.scores import Colours
 from p300lit.report.sections.section import Section
-from p300lit.report.text.tables import Table
+from p300lit.report.text.tables import Table, percent
 
 _FEW = 5  # repetitions that are drawn beside the full number
 
 
 def _spelled(stored: StoredStudy) -> dict[str, list[SplitResult]]:
-    own = {m: [s for s in stored.splits(m) if "right_by_character" in s["test"]] for m in stored.facts["models"]}
-    return {model: splits for model, splits in own.items() if splits}
+    by_model = {m: [s for s in stored.splits(m) if "right_by_character" in s["test"]] for m in stored.facts["models"]}
+    return {model: splits for model, splits in by_model.items() if splits}
 
 
 def label_free_method(stored: StoredStudy) -> str:
     """For the methods paragraph; empty if every model learnt from labels."""
-    if not (models := _spelled(stored)):
+    models = _spelled(stored)
+    if not models:
         return ""
     return (
         f"{listing(models)} saw no label of the tested subject, and inferred each character when it ended, "
@@ -37,7 +38,8 @@ def label_free_method(stored: StoredStudy) -> str:
 
 def label_free_section(stored: StoredStudy, rows: Sequence[ResultRow], colours: Colours) -> Section:
     section = Section("Spelling without labels")
-    if not (models := _spelled(stored)):
+    models = _spelled(stored)
+    if not models:
         return section
     section.paragraphs = [
         f"{label_free_method(stored)} That is the text as spelled. The revised text is inferred again after the last "
@@ -60,12 +62,15 @@ def accuracy_so_far(splits: Sequence[SplitResult], repetitions: int) -> pd.Serie
         right = pd.Series(split["test"]["right_by_character"].get(str(repetitions), []), dtype=float)
         return right.expanding().mean().set_axis(right.index + 1)
 
-    subjects = [pd.concat(map(so_far, own), axis=1).mean(axis=1) for own in group_by(splits, "subject").values()]
+    subjects = [
+        pd.concat(map(so_far, of_subject), axis=1).mean(axis=1) for of_subject in group_by(splits, "subject").values()
+    ]
     return pd.concat(subjects, axis=1).mean(axis=1)
 
 
 def _curves(models: Mapping[str, Sequence[SplitResult]], colours: Colours) -> Figure:
-    tried = {int(k) for splits in models.values() for split in splits for k in split["test"]["right_by_character"]}
+    tests = [split["test"] for splits in models.values() for split in splits]
+    tried = {int(count) for test in tests for count in test["right_by_character"]}
     counts = sorted({min(tried, key=lambda count: abs(count - _FEW)), max(tried)})
     figure, axes = panels(len(counts), height=3)
     for panel, count in zip(axes, counts, strict=True):
@@ -80,12 +85,12 @@ def _curves(models: Mapping[str, Sequence[SplitResult]], colours: Colours) -> Fi
 
 
 def _table(rows: Sequence[ResultRow]) -> Table:
-    lines = [
-        [row["model"], name, *("-" if value is None else f"{100 * value:.0f}" for value in values)]
-        for row in rows
-        for name, key in (("as spelled", "char_accuracy"), ("revised", "revised_accuracy"))
-        if (values := metric_of(row, f"{key}_by_repetition"))
-    ]
+    lines = []
+    for row in rows:
+        for name, key in (("as spelled", "char_accuracy"), ("revised", "revised_accuracy")):
+            values = metric_of(row, f"{key}_by_repetition")
+            if values:
+                lines.append([row["model"], name, *map(percent, values)])
     width = max(map(len, lines))
     header = ["Model", "Text", *map(str, range(1, width - 1))]
     return Table(header, [line + ["-"] * (width - len(line)) for line in lines])

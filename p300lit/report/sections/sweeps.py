@@ -34,10 +34,11 @@ def sweep_sections(stored: StoredStudy) -> Iterator[Section]:
 
 
 def _add_gain(section: Section, rows: Sequence[ResultRow], alpha: float) -> None:
-    if not (pooled := [row for row in rows if row["subject"] == POOLED and "auc_gain" in row]):
+    pooled = [row for row in rows if row["subject"] == POOLED and "auc_gain" in row]
+    if not pooled:
         return
     row = max(pooled, key=lambda row: size_order(row["calibration"]))
-    size = f" at calibration {row['calibration']}" * (len(pooled) > 1)
+    size = f" at calibration {row['calibration']}" if len(pooled) > 1 else ""
     section.paragraphs.insert(
         0,
         f"The test AUC{size} is {row['auc']:.3f} after the search, and {metric_of(row, 'auc_of_defaults'):.3f} with "
@@ -49,14 +50,17 @@ def _add_gain(section: Section, rows: Sequence[ResultRow], alpha: float) -> None
 
 
 def _add_front(section: Section, stored: StoredStudy, searched: Searched) -> None:
-    if not (cost := searched.sweep.against):
+    cost = searched.sweep.against
+    if not cost:
         return
-    if not (trials := [row for row in trial_rows(stored, searched.model) if row["front"] is not None]):
+    trials = [row for row in trial_rows(stored, searched.model) if row["front"] is not None]
+    if not trials:
         return
     name, most = safe_name(searched.model), sweep_figures.MOST_FRONTS
     caption = f"Validation scores against the {cost} of one fit. A trial is on the front if none beats it in one of "
     caption += "these without losing in the other. The choice of trials to test went by the score alone."
-    caption += f" These are the first {most} searches." * (len({row["search"] for row in trials}) > most)
+    if len({row["search"] for row in trials}) > most:
+        caption += f" These are the first {most} searches."
     section.show(f"front-{name}", caption, sweep_figures.front(trials, cost))
     on_front = trials_table([row for row in trials if row["front"]])
     section.show(f"front-trials-{name}", "The trials on the front.", on_front)
@@ -70,7 +74,8 @@ def _section(searched: Searched, states: dict[str, int]) -> Section:
     section = Section(f"The sweep of {searched.model}", [f"Trials{pooled}: {counts}."])
     reasons = Counter(trial["reason"] for trial in searched.trials if trial["state"] == "failed")
     section.notes = [f"{n} failed: {reason}" for reason, n in reasons.most_common(_MOST_REASONS)]
-    if rest := sum(n for _, n in reasons.most_common()[_MOST_REASONS:]):
+    rest = sum(n for _, n in reasons.most_common()[_MOST_REASONS:])
+    if rest:
         section.notes.append(f"{rest} failed for other reasons.")
     if not searched.adjusted_trials():
         return section

@@ -10,11 +10,17 @@ def estimate_lines(decoder: Decoder) -> list[str]:
     estimate, scope = decoder.estimate, decoder.scope
     if "auc" not in estimate:
         return ["No accuracy was measured for this decoder."]
-    how = f"Cross-validated over {estimate['folds']} folds" if "folds" in estimate else "On its split's test set"
+    if "folds" in estimate:
+        how = f"Cross-validated over {estimate['folds']} folds"
+    else:
+        how = "On its split's test set"
     if scope:
         how += f" ({listing(scope.tested, 6)}{', with adaptation' if scope.adapts else ''})"
     spread = " (mean ± standard deviation over the folds)" if "folds" in estimate else ""
-    right = f", {estimate['char_accuracy']:.0%} of characters right" if "char_accuracy" in estimate else ""
+    if "char_accuracy" in estimate:
+        right = f", {estimate['char_accuracy']:.0%} of characters right"
+    else:
+        right = ""
     lines = [f"{how}: AUC {with_spread(estimate, 'auc')}{spread}{right}."]
     if "pretraining_interval" in estimate:
         low, high = estimate["pretraining_interval"]

@@ -44,11 +44,13 @@ def conclusion(rows: Sequence[ImportanceRow], alpha: float) -> str:
         lines += [f"So does {row['parameter']}: {gain(row)}." for row in named[1:]]
         if any(row["basis"] == "curves" for row in named):
             lines.append("Pruned trials are projected from their learning curves, so a slow learner counts as worse.")
-        if rest := [row["parameter"] for row in rows if row["verdict"] != MATTERS]:
+        rest = [row["parameter"] for row in rows if row["verdict"] != MATTERS]
+        if rest:
             lines.append(f"The trials cannot tell for {listing(rest)}.")
         return " ".join(lines)
     opening = f"From {trials} of {first['model']}, one cannot tell which parameter matters."
-    if doubtful := [row for row in rows if is_doubtful(row, alpha)]:
+    doubtful = [row for row in rows if is_doubtful(row, alpha)]
+    if doubtful:
         names = dict.fromkeys(name for row in doubtful for name in (row["parameter"], *row["rivals"]))
         return (
             f"{opening} The scores follow {listing(names)}, but these are confounded: they changed together in the "

@@ -53,7 +53,8 @@ def inspect_recordings(recordings: Any, options: Mapping[str, Any], reject_uv: f
 def inspection_lines(found: Inspection) -> list[list[str]]:
     """`fact_lines`, with the epochs that a study drops kept apart from those that only a threshold would."""
     lines = fact_lines(found | {"dropped": found["dropped_by_default"], "reject_uv": None})
-    if threshold := found["reject_uv"]:
+    threshold = found["reject_uv"]
+    if threshold:
         count = counted(found["dropped"].get("amplitude", 0), "epoch")
         text = f"{count}; a study drops them only with preprocess.reject_uv: {threshold:g}"
         lines.insert([name for name, _ in lines].index("Dropped") + 1, [f"Over {threshold:g} µV", text])
@@ -75,7 +76,10 @@ def fact_lines(found: Description) -> list[list[str]]:
     """A description of the data as pairs of a heading and a text."""
     dropped = listing(f"{n:,} {DROP_REASONS[why]}" for why, n in found["dropped"].items()) or "none"
     unlabelled = f", {found['n_unlabelled']:,} unlabelled" if found["n_unlabelled"] else ""
-    threshold = f"; the threshold is {found['reject_uv']:g} µV" if found.get("reject_uv") else ""
+    if found.get("reject_uv"):
+        threshold = f"; the threshold is {found['reject_uv']:g} µV"
+    else:
+        threshold = ""
     start, stop = found["window"]
     lines = [
         [
@@ -91,7 +95,8 @@ def fact_lines(found: Description) -> list[list[str]]:
         ["Dropped", dropped + threshold],
         ["Overlap", f"{found['overlap']:.0%} of the epochs from {start:g} to {stop:g} s reach into another"],
     ]
-    if speller := found["speller"]:
+    speller = found["speller"]
+    if speller:
         lines.append(["Speller", f"{' '.join(map(''.join, speller['rows']))} ({speller['codes']})"])
     return lines + [["Note", note] for note in found["notes"]]
 
@@ -117,7 +122,7 @@ def separation_lines(found: Inspection) -> list[list[str]]:
 
 def subject_counts(found: Description) -> tuple[list[str], list[list[str]]]:
     keys: Final = ("n_target", "n_nontarget", "n_unlabelled", "n_dropped")
-    rows = [[subject, *(str(own[key]) for key in keys)] for subject, own in found["by_subject"].items()]
+    rows = [[subject, *(str(counts[key]) for key in keys)] for subject, counts in found["by_subject"].items()]
     return ["Subject", "Targets", "Non-targets", "Unlabelled", "Dropped"], rows
 
 
@@ -125,10 +130,9 @@ def sparklines(found: Inspection) -> tuple[list[str], list[list[str]]]:
     """The ERPs of the channels that differ most, as lines of bars on one scale."""
     waves = np.array(list(found["erp"].values()))
     levels = np.rint((waves - waves.min()) / (np.ptp(waves) or 1) * (len(_BARS) - 1)).astype(int)
-    rows = [
-        [channel if label else "", name, "".join(_BARS[level] for level in own[label])]
-        for channel, own in zip(found["erp"], levels, strict=True)
-        for label, name in ((1, "target"), (0, "non-target"))
-    ]
+    rows = []
+    for channel, channel_levels in zip(found["erp"], levels, strict=True):
+        rows.append([channel, "target", "".join(_BARS[level] for level in channel_levels[1])])
+        rows.append(["", "non-target", "".join(_BARS[level] for level in channel_levels[0])])
     unit, (start, stop) = "µV" if found["unit"] == "µV" else "units", found["window"]
     return ["ERP", "", f"{start:g} to {stop:g} s, {waves.min():.1f} to {waves.max():.1f} {unit}"], rows

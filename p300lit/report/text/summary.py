@@ -80,11 +80,13 @@ class Summary:
         Loading SciPy's tests takes longer than all the rest of `results`, so `run` asks to `keep` the answer.
         """
         path, state = self.stored.folder / "verdict.json", digest(__version__, self.stored.facts, self.leading)
-        if (lines := None if keep else (read_json(path) or {}).get(state)) is None:
+        lines = None if keep else (read_json(path) or {}).get(state)
+        if lines is None:
             lines = self._answer()
         if keep:
             write_json(path, {state: lines})
-        if row := next((row for row in self.leading if row.get("params")), None):
+        row = next((row for row in self.leading if row.get("params")), None)
+        if row:
             count = max(len(unit.get("kept", [])) for unit in self.stored.units(row["model"]))
             chose = f"averages {count} trials, led by" if count > 1 else "chose"
             lines.append(f"The search of {row['model']} {chose} {settings_text(row['params'])}.")

@@ -51,7 +51,9 @@ def number(value: Any, metric: str = "") -> str:
         return "-"
     if metric == "n_parameters":
         return f"{value:,.0f}"
-    return f"{value:.1f}" if metric.endswith(("itr", "flashes", "seconds")) else f"{value:.3f}"
+    if metric.endswith(("itr", "flashes", "seconds")):
+        return f"{value:.1f}"
+    return f"{value:.3f}"
 
 
 def with_spread(row: Mapping[str, object], metric: str) -> str:
@@ -118,16 +120,17 @@ class Table:
         """Cells that are numbers stay numbers."""
 
         def cell(text: str) -> Any:
-            return None if text == "-" else float(text) if re.fullmatch(r"-[0-9]+\.[0-9]+", text) else text
+            if text == "-":
+                return None
+            if not re.fullmatch(r"-[0-9]+\.[0-9]+", text):
+                return text
+            return float(text)
 
         return to_csv([dict(zip(self.header, map(cell, row), strict=True)) for row in self.rows])
 
     def latex(self) -> str:
         """A `tabular` for the booktabs package."""
-        head, *body = (
-            " & ".join("".join(_LATEX.get(c, c) for c in " ".join(cell.split())) for cell in row) + r" \\"
-            for row in (self.header, *self.rows)
-        )
+        head, *body = (" & ".join(map(_as_latex, row)) + r" \\" for row in (self.header, *self.rows))
         start = rf"\begin{{tabular}}{{{'l' * len(self.header)}}}"
         return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
 
@@ -138,7 +141,9 @@ def _shown(rows: Sequence[ResultRow], brief: bool = False) -> Sequence[ResultRow
     if len(subjects) == 1:
         pooled = {(row["model"], row["calibration"]): row for row in rows if row["subject"] == POOLED}
         return [pooled[row["model"], row["calibration"]] | row for row in rows if row["subject"] != POOLED]
-    return [row for row in rows if row["subject"] == POOLED] if brief and len(subjects) > _MOST_SUBJECTS else rows
+    if brief and len(subjects) > _MOST_SUBJECTS:
+        return [row for row in rows if row["subject"] == POOLED]
+    return rows
 
 
 def _subjects_and_sizes(rows: Sequence[ResultRow | ComparisonRow]) -> dict[str, list[str]]:
@@ -159,7 +164,10 @@ def results_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
     published = [key[10:] for row in rows for key in row if key.startswith("published_") and "_by_" not in key]
     if brief:
         published = [key for key in published if not key.endswith(("precision", "recall"))]
-    wanted = ["auc", "accuracy", "balanced_accuracy"][: 1 if published else 3] if brief else list(TITLES)[:7]
+    if brief:
+        wanted = ["auc", "accuracy", "balanced_accuracy"][: 1 if published else 3]
+    else:
+        wanted = list(TITLES)[:7]
     for metric in dict.fromkeys([*wanted, "val_auc", *published]):
         if any(row.get(metric) is not None for row in rows):
             columns[title(metric)] = [with_spread(row, metric) for row in rows]
@@ -211,20 +219,20 @@ def speller_table(rows: Sequence[ResultRow]) -> Table:
     """Character accuracy by repetitions, with the published figures below ours."""
     key: Final = "char_accuracy_by_repetition"
     most = max((len(row[key]) for row in rows), default=0)
-    lines = [
-        [name, row["subject"], *("-" if v is None else f"{100 * v:.0f}" for v in [*values, *[None] * most][:most])]
-        for row in rows
-        for name, values in (
-            (row["model"], row[key]),
-            (f"{row['model']}, published", metric_of(row, f"published_{key}")),
-        )
-        if values
-    ]
+    lines = []
+    for row in rows:
+        published = metric_of(row, f"published_{key}")
+        for name, values in ((row["model"], row[key]), (f"{row['model']}, published", published)):
+            if values:
+                padded = [*values, *[None] * most][:most]
+                lines.append([name, row["subject"], *map(percent, padded)])
     return Table(["Model", "Subject", *map(str, range(1, most + 1))], lines)
 
 
 def p_text(p: float | None) -> str:
-    return "-" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
+    if p is None:
+        return "-"
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def level_text(alpha: float) -> str:
@@ -232,24 +240,24 @@ def level_text(alpha: float) -> str:
 
 
 def interval_text(row: ComparisonRow) -> str:
-    return "-" if row["low"] is None else f"[{row['low']:.3f}, {row['high']:.3f}]"
+    if row["low"] is None:
+        return "-"
+    return f"[{row['low']:.3f}, {row['high']:.3f}]"
 
 
 def comparison_table(pairs: Sequence[ComparisonRow]) -> Table:
     """Paired tests of test AUC. The better model comes first."""
     columns = _subjects_and_sizes(pairs)
     header = [*columns, "Model", "Against", "AUC difference", "Interval", "Effect size", "Test"]
-    cells = [
-        [
-            *(column[i] for column in columns.values()),
-            *(pair["model"], pair["against"]),
-            *(number(pair["difference"]), interval_text(pair), number(pair["effect_size"])),
-            "-" if pair["p"] is None else pair["test"],
-            *(p_text(pair["p"]), p_text(pair["p_holm"])),
-            pair["verdict"] + (f" ({pair['remark']})" if pair["remark"] else ""),
-        ]
-        for i, pair in enumerate(pairs)
-    ]
+    cells = []
+    for i, pair in enumerate(pairs):
+        who = [*(column[i] for column in columns.values()), pair["model"], pair["against"]]
+        effect = [number(pair["difference"]), interval_text(pair), number(pair["effect_size"])]
+        test = "-" if pair["p"] is None else pair["test"]
+        verdict = pair["verdict"]
+        if pair["remark"]:
+            verdict += f" ({pair['remark']})"
+        cells.append([*who, *effect, test, p_text(pair["p"]), p_text(pair["p_holm"]), verdict])
     return Table([*header, "p", "Holm's p", "Verdict"], cells)
 
 
@@ -260,12 +268,18 @@ def status_table(rows: Sequence[StatusRow]) -> Table:
             return listing(f"{n} {stage}" for stage, n in Counter(subjects.values()).items())
         return listing(f"{name}: {stage}" for name, stage in subjects.items())
 
-    cells = [
-        [
-            *(row["study"], row["model"], row["state"], f"{row['done']}/{row['total']}" if row["total"] else ""),
-            listing(f"{n} {state}" for state, n in row["trials"].items()),
-            row["reason"] or stages(row),
-        ]
-        for row in rows
-    ]
+    cells = []
+    for row in rows:
+        done = f"{row['done']}/{row['total']}" if row["total"] else ""
+        trials = listing(f"{n} {state}" for state, n in row["trials"].items())
+        cells.append([row["study"], row["model"], row["state"], done, trials, row["reason"] or stages(row)])
     return Table(["Study", "Model", "State", "Done", "Trials", "Subjects"], cells)
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.0f}"
+
+
+def _as_latex(cell: str) -> str:
+    on_one_line = " ".join(cell.split())
+    return "".join(_LATEX.get(character, character) for character in on_one_line)

@@ -17,7 +17,7 @@ def trials_table(rows: Sequence[TrialRow]) -> Table:
         "State": [row["state"] for row in rows],
         "Origin": [row["origin"] for row in rows],
         "Chosen": [str(row["chosen"] or "") for row in rows],
-        "Front": ["yes" * bool(row["front"]) for row in rows],
+        "Front": ["yes" if row["front"] else "" for row in rows],
         "Parameters": [number(row["parameters"], "n_parameters") for row in rows],
         "Seconds": ["-" if row["seconds"] is None else f"{row['seconds']:.2f}" for row in rows],
         "Electrodes": [number(row["electrodes"], "n_parameters") for row in rows],

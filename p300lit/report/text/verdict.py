@@ -21,13 +21,17 @@ def answer(
     intervals: Mapping[str, Estimate], pairs: Sequence[ComparisonRow], best: ResultRow, alpha: float
 ) -> list[str]:
     """Who won, by how much and how surely. `pairs` and `best`, the winner's row, are those of all subjects."""
-    name, own = next(iter(intervals.items()))
+    name, leading = next(iter(intervals.items()))
     rivals = [pair for pair in pairs if pair["model"] == name]
-    interval = "" if own.low is None else f" ({level_text(alpha)} interval {own.low:.3f} to {own.high:.3f})"
-    lines = [f"{name} has {'the highest test AUC,' if rivals else 'a test AUC of'} {own.mean:.3f}{interval}."]
+    if leading.low is None:
+        interval = ""
+    else:
+        interval = f" ({level_text(alpha)} interval {leading.low:.3f} to {leading.high:.3f})"
+    lines = [f"{name} has {'the highest test AUC,' if rivals else 'a test AUC of'} {leading.mean:.3f}{interval}."]
     if rivals:
         lines += _lead(rivals[0], alpha)
-        if beaten := [pair["against"] for pair in rivals[1:] if pair["significant"]]:
+        beaten = [pair["against"] for pair in rivals[1:] if pair["significant"]]
+        if beaten:
             lines.append(f"It is reliably better than {listing(beaten)}.")
         lines.append(
             f"The best of {len(intervals)} test scores is biased upwards, most where the models are close: expect "
@@ -43,11 +47,21 @@ def answer(
 
 def _lead(pair: ComparisonRow, alpha: float) -> list[str]:
     """The winner against the runner-up."""
-    gap = f"{pair['difference']:.3f}" if pair["difference"] >= 0.0005 else "less than 0.001"
-    start = f"It leads {pair['against']} by {gap}" if pair["difference"] else f"It ties with {pair['against']}"
+    if pair["difference"] >= 0.0005:
+        gap = f"{pair['difference']:.3f}"
+    else:
+        gap = "less than 0.001"
+    if pair["difference"]:
+        start = f"It leads {pair['against']} by {gap}"
+    else:
+        start = f"It ties with {pair['against']}"
     if pair["p"] is None:
         return [f"{start}.", f"There is no verdict: a test {pair['verdict'].removeprefix('no test: ')}."]
-    counts = [f"{pair['n']} {pair['over']}"] * (pair["n"] > 1) + list(filter(None, [pair["observations"]]))
+    counts = []
+    if pair["n"] > 1:
+        counts.append(f"{pair['n']} {pair['over']}")
+    if pair["observations"]:
+        counts.append(pair["observations"])
     verdict = {
         NOISE: "This difference cannot be told from noise.",
         TOO_FEW: f"With so few {pair['over']}, even a large difference cannot be told from noise.",

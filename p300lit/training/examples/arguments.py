@@ -34,8 +34,8 @@ def protocol_split(epochs: Epochs, protocol: Keys | None, subject: Any, index: i
     """One split, and the protocol's way of balancing."""
     events, stated = epochs.events, dict(protocol or {})
     if subject is not None:
-        is_own = events["subject"].isin(match_names([str(subject)], list(events["subject"].unique()), "subject"))
-        events = events.assign(dropped=events["dropped"].where(is_own, "other"))
+        is_of_subject = events["subject"].isin(match_names([str(subject)], list(events["subject"].unique()), "subject"))
+        events = events.assign(dropped=events["dropped"].where(is_of_subject, "other"))
         stated = {"per_subject": True} | stated
     with under("protocol"):
         settings = validate(Protocol, stated)

@@ -51,12 +51,13 @@ def averaged(
     groups = keys.groupby(["side", *_SAME_STIMULUS, "block"], sort=False)
     group = groups.ngroup().to_numpy()
     members = np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
-    result = replace(
-        epochs,
-        X=np.stack([(prepare(own) if prepare else epochs.X[own]).mean(axis=0) for own in members]),
-        events=events.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True),
-        eog=None if epochs.eog is None else np.stack([epochs.eog[own].mean(axis=0) for own in members]),
-    )
+    scaled = prepare or epochs.X.__getitem__
+    X = np.stack([scaled(member_rows).mean(axis=0) for member_rows in members])
+    eog = None
+    if epochs.eog is not None:
+        eog = np.stack([epochs.eog[member_rows].mean(axis=0) for member_rows in members])
+    first_rows = np.unique(group, return_index=True)[1]
+    result = replace(epochs, X=X, events=events.iloc[first_rows].reset_index(drop=True), eog=eog)
     return result, np.split(group, np.cumsum(sizes)[:-1])
 
 

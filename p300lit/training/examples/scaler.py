@@ -52,13 +52,13 @@ class Scaler:
         scaler = cls(steps, len(epochs.geometry.channels), names if len(names) > 1 else [])
         if scaler.is_identity:
             return scaler
-        for index, own in enumerate([rows, *(rows[subject == name] for name in scaler.subjects)]):
-            own = own[:: len(own) * epochs.X[0].size // _MOST_VALUES + 1]
-            x = torch.from_numpy(epochs.X[own]).float()
+        for index, set_rows in enumerate([rows, *(rows[subject == name] for name in scaler.subjects)]):
+            set_rows = set_rows[:: len(set_rows) * epochs.X[0].size // _MOST_VALUES + 1]
+            x = torch.from_numpy(epochs.X[set_rows]).float()
             if steps.ica and index == 0:
                 from p300lit.training.examples.ica import eye_cleaner
 
-                eog = None if epochs.eog is None else epochs.eog[own].ravel()
+                eog = None if epochs.eog is None else epochs.eog[set_rows].ravel()
                 cleaner = eye_cleaner(_by_channel(x).double().numpy(), eog, epochs.geometry.channels)
                 scaler.clean = cleaner.astype(np.float32)
             scaler._learn(index, x)
@@ -112,7 +112,11 @@ class Scaler:
     def apply_to(self, epochs: Epochs, rows: np.ndarray) -> "Tensor":
         import torch
 
-        sets = self.sets_of(epochs.events["subject"].iloc[rows].to_numpy()) if self.subjects else 0
+        sets: np.ndarray | int
+        if self.subjects:
+            sets = self.sets_of(epochs.events["subject"].iloc[rows].to_numpy())
+        else:
+            sets = 0
         return self(torch.from_numpy(epochs.X[rows]).float(), sets)
 
     def then_average(self, epochs: Epochs, parts: list[np.ndarray]) -> tuple[Epochs, list[np.ndarray]]:

@@ -33,7 +33,9 @@ def read_checkpoint(path: Path | None) -> dict[str, Any] | None:
             header, arrays = read_bundle(path)
     except DamagedFile:
         return None
-    return _restored(header["checkpoint"], arrays) if "checkpoint" in header else None
+    if "checkpoint" in header:
+        return _restored(header["checkpoint"], arrays)
+    return None
 
 
 def _plain(value: Any, arrays: Arrays) -> Any:
@@ -73,20 +75,20 @@ def _restored(plain: Any, arrays: Arrays) -> Any:
 class WorkspaceCheckpoints(CheckpointIO):
     """Lightning's plugin for the fit's own checkpoint. Those of a user's `ModelCheckpoint` stay torch's."""
 
-    def __init__(self, own_path: Path | None, usual: CheckpointIO) -> None:
-        self.own_path, self.usual = own_path, usual
+    def __init__(self, fit_checkpoint: Path | None, usual: CheckpointIO) -> None:
+        self.fit_checkpoint, self.usual = fit_checkpoint, usual
 
-    def _is_own(self, path: Any) -> bool:
-        return Path(path) == self.own_path
+    def _is_the_fits(self, path: Any) -> bool:
+        return Path(path) == self.fit_checkpoint
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if self._is_own(path):  # the module is built anew from the study, so it needs no hyperparameters
+        if self._is_the_fits(path):  # the module is built anew from the study, so it needs no hyperparameters
             write_checkpoint(Path(path), {key: v for key, v in checkpoint.items() if "hyper_parameters" not in key})
         else:
             self.usual.save_checkpoint(checkpoint, path, storage_options)
 
     def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
-        if self._is_own(path):
+        if self._is_the_fits(path):
             return read_checkpoint(Path(path)) or {}
         return self.usual.load_checkpoint(path, *arguments, **options)
 

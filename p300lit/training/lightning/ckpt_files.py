@@ -63,7 +63,10 @@ def read_ckpt(path: Path) -> dict[str, Any]:
         ) from None
     except Exception:  # torch reports a bad file with errors of every type
         raise UserError(f"{path}: not a checkpoint, or a damaged one.") from None
-    checkpoint = content if isinstance(content, dict) and "state_dict" in content else {"state_dict": content}
+    if isinstance(content, dict) and "state_dict" in content:
+        checkpoint = content
+    else:
+        checkpoint = {"state_dict": content}
     weights = checkpoint["state_dict"]
     if not (isinstance(weights, dict) and all(isinstance(tensor, torch.Tensor) for tensor in weights.values())):
         raise UserError(f"{path}: it holds no network's weights.")

@@ -11,7 +11,7 @@ import pytorch_lightning as pl
 from p300lit.errors import blaming_the_workspace
 from p300lit.models.custom.wrappers import ForeignNetwork
 from p300lit.models.devices import require_device
-from p300lit.models.kinds import has_own_hooks, trains_itself
+from p300lit.models.kinds import overrides_hooks, trains_itself
 from p300lit.models.network import Network
 from p300lit.models.spec import ModelSpec
 from p300lit.models.trainer_options import trainer_arguments
@@ -73,7 +73,7 @@ def fit_with_lightning(spec: ModelSpec, network: Network, data: EpochsDataModule
 
 def _during_each_epoch(spec: ModelSpec, network: Network, data: EpochsDataModule) -> list[pl.Callback]:
     chosen: list[pl.Callback] = [callbacks.KeepSigterm(), callbacks.SeedEachEpoch(data.seed)]
-    if has_own_hooks(spec.kind):
+    if overrides_hooks(spec.kind):
         val_weight = data.val_part.weight if len(data.val_rows) else None
         chosen.append(callbacks.MeasureThroughForward(network, val_weight))
     if network.recipe.average_weights:

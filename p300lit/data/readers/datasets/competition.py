@@ -50,7 +50,8 @@ def read_second(path: Path, data: Data) -> Iterator[Recording]:
     target = variables.get("StimulusType")
     events = _flashes(variables["Flashing"], variables["StimulusCode"], target)
     ids, text = {"subject": "II", "part": "test" if target is None else "train"}, None
-    if name := re.search(r"AAS0*([0-9]+)R0*([0-9]+)", path.stem, re.I):
+    name = re.search(r"AAS0*([0-9]+)R0*([0-9]+)", path.stem, re.I)
+    if name:
         ids |= {"session": name[1], "run": name[2]}
         if target is None and data.test_labels and name[1] == "12":
             text = dict(enumerate(SESSION_12, 1)).get(int(name[2]))
@@ -71,12 +72,16 @@ def read_third(path: Path, data: Data) -> Iterator[Recording]:
     variables = matlab.load(path)
     flashing, code = np.atleast_2d(variables["Flashing"], variables["StimulusCode"])
     signal = variables["Signal"].reshape(*code.shape, -1)
-    target = np.atleast_2d(variables["StimulusType"]) if "StimulusType" in variables else None
+    if "StimulusType" in variables:
+        target = np.atleast_2d(variables["StimulusType"])
+    else:
+        target = None
     subject, part, text = _subject(path), "test" if target is None else "train", ""
     if target is not None and isinstance(variables.get("TargetChar"), str):
         text = variables["TargetChar"]
     elif target is None and data.test_labels:
-        if (answers := _answers(path)[0]).exists():
+        answers = _answers(path)[0]
+        if answers.exists():
             text = "".join(read_text(answers)[0].split())
         elif len(signal) == len(TEST_TEXT.get(subject, "")):
             text = TEST_TEXT[subject]

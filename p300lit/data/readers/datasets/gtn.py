@@ -35,16 +35,22 @@ def _ids(path: Path) -> dict[str, str]:
 
 
 def rename(path: Path) -> str | None:
-    return "Experiment_{subject}/{run}".format(**_ids(path)) if path.suffix.lower() == ".vhdr" else None
+    if path.suffix.lower() == ".vhdr":
+        return "Experiment_{subject}/{run}".format(**_ids(path))
+    return None
 
 
 def _notes(path: Path) -> list[Path]:
-    own = path.with_suffix(".txt")
-    return [own] if own.exists() else sorted(path.parent.glob("[!.]*.txt"), key=str)
+    beside = path.with_suffix(".txt")
+    if beside.exists():
+        return [beside]
+    return sorted(path.parent.glob("[!.]*.txt"), key=str)
 
 
 def companions(path: Path) -> list[Path]:
-    return [*brainvision.companions(path), *_notes(path)] if path.suffix.lower() == ".vhdr" else []
+    if path.suffix.lower() == ".vhdr":
+        return [*brainvision.companions(path), *_notes(path)]
+    return []
 
 
 def read(path: Path, data: Data) -> Iterator[Recording]:

@@ -48,7 +48,8 @@ def read_events(path: Path, *, test_labels: bool = True) -> dict[int, tuple[pd.D
 def read(path: Path, data: Data) -> Iterator[Recording]:
     subject, part, _ = path.stem.split("_")
     characters = read_events(path, test_labels=data.test_labels)
-    if not (book := _signals(path)[0]).exists():
+    book = _signals(path)[0]
+    if not book.exists():
         raise UserError(
             f"it holds the events of {len(characters)} characters, but the EEG workbook {book.name} is missing. "
             "Put it in the same folder."

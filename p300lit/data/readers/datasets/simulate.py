@@ -47,7 +47,10 @@ def simulate(data: Data, subject: int) -> Iterator[Recording]:
     for run in range(1, count + 1):
         rng = np.random.default_rng([data.seed, subject, run])
         speller = data.paradigm == "speller"
-        events = _speller_schedule(rng, data.flashes, sfreq) if speller else _oddball(rng, data.flashes, sfreq)
+        if speller:
+            events = _speller_schedule(rng, data.flashes, sfreq)
+        else:
+            events = _oddball(rng, data.flashes, sfreq)
         n = int(events["sample"].iloc[-1] + 2 * sfreq)
         onset = events["sample"].to_numpy() / sfreq
         targets = onset[events["name"] == "Target"]

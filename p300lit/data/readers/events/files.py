@@ -46,7 +46,8 @@ class EventTable:
 def plain_title(title: str) -> tuple[str, str | None]:
     """'Onset_ms' and 'onset (ms)' as ('onset', 'ms')."""
     name, unit = split_unit(title.lower().replace("_", " "))
-    if found := re.fullmatch(r"(.+?) (?:in )?(s|secs?|seconds|ms|msec|us|samples?)", name):
+    found = re.fullmatch(r"(.+?) (?:in )?(s|secs?|seconds|ms|msec|us|samples?)", name)
+    if found:
         name, unit = found[1], found[2]
     return name, unit
 
@@ -66,9 +67,8 @@ def is_event_file(path: Path) -> bool:
     with suppress(UserError, OSError):
         if _NAMED.search(path.stem):
             return signal_columns(path) < 3 and len(_from_text(read_start(path)).rows) > 0
-        if not re.search(
-            r"(?i)mark|trig|trg|event|stim|label|annot|code|trial_type", start := read_start(path, 20_000)
-        ):
+        start = read_start(path, 20_000)
+        if not re.search(r"(?i)mark|trig|trg|event|stim|label|annot|code|trial_type", start):
             return False
         titles = list(_from_text(start).rows)
         has_markers = any(USUAL_MARKER.fullmatch(title) or title.lower() in ("code", "trial_type") for title in titles)
@@ -87,7 +87,10 @@ def read_event_file(path: Path, encoding: str | None) -> EventTable:
         return _from_text(text)
     with mne.use_log_level("error"):
         found = mne.read_annotations(path)
-    origin = found.orig_time.timestamp() if found.orig_time and not name.endswith((".vmrk", ".edf", ".bdf")) else 0
+    if found.orig_time and not name.endswith((".vmrk", ".edf", ".bdf")):
+        origin = found.orig_time.timestamp()
+    else:
+        origin = 0
     if not is_binary and (stated := re.search(r"orig_time : ([0-9].*)", text)):  # MNE misses one of whole seconds
         origin = pd.to_datetime(stated[1], utc=True).timestamp()
     columns = {"onset": found.onset + origin, "duration": found.duration, "description": list(found.description)}
@@ -153,15 +156,14 @@ def _without_header(rows: pd.DataFrame) -> EventTable:
 
 def _from_bcipy(lines: dict[int, str]) -> EventTable:
     """Each line is a label, a type and a time. An offset among them leads to the time since the first sample."""
-    if bad := [
-        number for number, line in lines.items() if len(line.split()) < 3 or not NUMBER.fullmatch(line.split()[-1])
-    ]:
+    bad = [number for number, line in lines.items() if len(line.split()) < 3 or not NUMBER.fullmatch(line.split()[-1])]
+    if bad:
         raise UserError(f"line {bad[0]} is not a label, a type and a time. Correct it, or delete it.")
     rows = pd.DataFrame([line.rsplit(None, 2) for line in lines.values()], list(lines), ["symbol", "type", "time"])
     rows["time"] = rows["time"].astype(float)
     offsets = rows[rows["type"].str.startswith("offset")]
-    own = offsets[offsets["symbol"].str.strip().isin(["starting_offset", "starting_offset_EEG"])]
-    chosen = (own if len(own) else offsets).iloc[0]
+    starts = offsets[offsets["symbol"].str.strip().isin(["starting_offset", "starting_offset_EEG"])]
+    chosen = (starts if len(starts) else offsets).iloc[0]
     offset = chosen["time"]
     if chosen["type"] == "offset_correction":  # version 1: when the amplifier saw the calibration trigger
         offset -= rows["time"].iloc[0]

@@ -30,14 +30,17 @@ def _match(recordings: Sequence[Path], files: Sequence[Path], key: Callable[[Pat
     for side, paths in enumerate((recordings, files)):
         for path in paths:
             groups[key(path)][side].append(path)
-    return {own[0]: theirs[0] for shared, (own, theirs) in groups.items() if shared and len(own) == len(theirs) == 1}
+    return {ours[0]: theirs[0] for shared, (ours, theirs) in groups.items() if shared and len(ours) == len(theirs) == 1}
 
 
 def listed(words: Sequence[str]) -> list[Path]:
     """The files that `data.events` names. Of a folder, those are the ones that look like events."""
     found = []
     for word in words:
-        files = list(filter(is_event_file, expand(word))) if Path(word).expanduser().is_dir() else expand(word)
+        if Path(word).expanduser().is_dir():
+            files = list(filter(is_event_file, expand(word)))
+        else:
+            files = expand(word)
         if not files:
             raise UserError(f"{word}: no such file of events. Check --events (in a study: data.events).")
         found += files
@@ -58,20 +61,22 @@ def asked(recordings: Sequence[Path], files: Sequence[Path], *, in_order: bool) 
     ]
 
     def agree(*paths: Path) -> bool:
-        own, theirs = (ids_from_path(path, path.name) for path in paths)
+        recording_ids, theirs = (ids_from_path(path, path.name) for path in paths)
         return all(
-            _numbers(f"{own[k]}.") == _numbers(f"{theirs[k]}.") for k in {"subject", "session"} & set(own) & set(theirs)
+            _numbers(f"{recording_ids[k]}.") == _numbers(f"{theirs[k]}.")
+            for k in {"subject", "session"} & set(recording_ids) & set(theirs)
         )
 
     pairs: dict[Path, Path] = {}
     for key in keys:
         found = _match(recordings, files, key)
         pairs |= {
-            own: file
-            for own, file in found.items()
-            if own not in pairs and file not in pairs.values() and agree(own, file)
+            recording: file
+            for recording, file in found.items()
+            if recording not in pairs and file not in pairs.values() and agree(recording, file)
         }
-    if not (lacking := [path for path in recordings if path not in pairs]):
+    lacking = [path for path in recordings if path not in pairs]
+    if not lacking:
         return pairs
     if in_order and len(files) == len(recordings):
         return dict(zip(recordings, files, strict=True))
@@ -90,12 +95,12 @@ def unasked(recordings: Sequence[Path], is_recording: Callable[[Path], bool]) ->
         except OSError:  # a folder that may be entered but not listed
             continue
         files = list(filter(is_event_file, beside))
-        for own in (path for path in recordings if path.parent == folder and files):
-            named = [file for file in files if _words(file.name) == _words(own.name)]
+        for recording in (path for path in recordings if path.parent == folder and files):
+            named = [file for file in files if _words(file.name) == _words(recording.name)]
             named = [file for file in named if file.name.endswith("_events.tsv")] or named
             if len(named) == 1:
-                pairs[own] = named[0]
-            elif len(files) == 1 and _numbers(files[0].name) in ((), _numbers(own.name)):
-                others = (path for path in beside if path.stem != own.stem and path not in files)
-                pairs |= {} if any(map(is_recording, others)) else {own: files[0]}
+                pairs[recording] = named[0]
+            elif len(files) == 1 and _numbers(files[0].name) in ((), _numbers(recording.name)):
+                others = (path for path in beside if path.stem != recording.stem and path not in files)
+                pairs |= {} if any(map(is_recording, others)) else {recording: files[0]}
     return pairs

@@ -34,7 +34,10 @@ def add_events(recording: Recording, table: EventTable, file: Path, source: Path
         if len(rows) != len(recording.signal):
             raise UserError(f"it lists {counted(len(rows), 'event')} for {len(recording.signal)} ready-cut epochs.")
         kept, how = recording.events.drop(columns=["label", "stored"], errors="ignore"), "one for each epoch"
-        events = kept.reset_index(drop=True) if len(kept) == len(rows) else pd.DataFrame({"sample": [0] * len(rows)})
+        if len(kept) == len(rows):
+            events = kept.reset_index(drop=True)
+        else:
+            events = pd.DataFrame({"sample": [0] * len(rows)})
     elif len(rows) == length:
         recording.lines |= {title: rows[title].to_numpy() for title in rows}
         recording.events, recording.fields, recording.triggers = recording.events[:0], pd.DataFrame(), [name]
@@ -48,11 +51,13 @@ def add_events(recording: Recording, table: EventTable, file: Path, source: Path
     elif not (rate := recording.sfreq or data.sfreq):
         return  # the missing rate is reported later
     else:
-        if untimed := int((rows[time].isna() & rows[name].notna()).sum()):
+        untimed = int((rows[time].isna() & rows[name].notna()).sum())
+        if untimed:
             recording.warnings.append(f"{file.name} has {counted(untimed, 'event')} without a time")
         rows = rows[rows[time].notna()]
         samples, reading = _samples(rows[time], table.scale, recording, rate, source)
-        if outside := int((samples < 0).sum()):
+        outside = int((samples < 0).sum())
+        if outside:
             recording.warnings.append(f"{file.name} has {counted(outside, 'event')} where no signal was recorded")
         rows, events = rows[samples >= 0], pd.DataFrame({"sample": samples[samples >= 0]})
         how = f"with '{time}' taken as {reading}{table.note}"
@@ -63,10 +68,12 @@ def add_events(recording: Recording, table: EventTable, file: Path, source: Path
             ]
     fields = rows.reset_index(drop=True)
     events["name"] = fields[name].fillna("n/a").map(code_name)
-    if name != (value := column_of(table, "value")) and value and not data.variables.marker:
+    value = column_of(table, "value")
+    if name != value and value and not data.variables.marker:
         events["stored"] = fields[value].map(code_name)
     for title in filter(USUAL_STIMULUS.fullmatch, fields.columns.drop(name)):
-        if (codes := pd.to_numeric(fields[title], errors="coerce")).notna().any():
+        codes = pd.to_numeric(fields[title], errors="coerce")
+        if codes.notna().any():
             events["stimulus"] = codes.fillna(0)
     for word in filter(None, (data.variables.marker, data.variables.stimulus)):
         if word.isdecimal() and (title := column_of(table, word)):
@@ -77,7 +84,8 @@ def add_events(recording: Recording, table: EventTable, file: Path, source: Path
 
 
 def _name_column(table: EventTable, time: str | None, data: Data) -> str:
-    if named := column_of(table, data.variables.marker):
+    named = column_of(table, data.variables.marker)
+    if named:
         return named
     rows, codes = table.rows, column_of(table, data.variables.stimulus)
     titles = [
@@ -120,7 +128,10 @@ def _readings(
     lost = np.zeros(length)
     for at, seconds in recording.gaps.items():
         lost[at:] += seconds
-    clock = None if recording.clock is None else even_clock(recording.clock, recording.gaps, rate)
+    if recording.clock is None:
+        clock = None
+    else:
+        clock = even_clock(recording.clock, recording.gaps, rate)
     elapsed = np.arange(length) / rate + lost if clock is None else clock - clock[0]
 
     def counted_from(first: int) -> np.ndarray:
@@ -135,18 +146,23 @@ def _readings(
     found = {}
     if are_dates or scale == "date":
         unit = "s"
-        if (start := _mne_start(source)[1]) is not None:
+        start = _mne_start(source)[1]
+        if start is not None:
             found["dates"] = samples_at(times - start, elapsed, rate)
-    for own, per_second, words in (("s", 1, "seconds"), ("ms", 1e3, "milliseconds"), ("us", 1e6, "microseconds")):
-        if unit == own or (unit is None and own != "us"):
+    for symbol, per_second, words in (("s", 1, "seconds"), ("ms", 1e3, "milliseconds"), ("us", 1e6, "microseconds")):
+        if unit == symbol or (unit is None and symbol != "us"):
             found[f"{words} from the first sample"] = samples_at(times / per_second, elapsed, rate)
-        if unit in (own, None) and clock is not None:
-            found[_CLOCK + f", in {words}" * (own != "s")] = samples_at(times / per_second, clock, rate)
+        if unit in (symbol, None) and clock is not None:
+            reading = _CLOCK if symbol == "s" else f"{_CLOCK}, in {words}"
+            found[reading] = samples_at(times / per_second, clock, rate)
     if unit == "samples" or (unit is None and (title == "latency" or (times % 1 == 0).all())):
         first = int(title == "latency")  # EEGLAB's word, and it counts from 1
         found[f"samples, counted from {first}"] = counted_from(first)
     # These titles say what is meant, where that fits at all.
-    meant = "from the first" if title == "onset" else _CLOCK if "stamp" in title else "dates"
+    if title == "onset":
+        meant = "from the first"
+    else:
+        meant = _CLOCK if "stamp" in title else "dates"
     fitting = [how for how, samples in found.items() if meant in how and (samples >= 0).mean() > 0.5]
     if fitting and (unit or fitting[0] in (_SECONDS, _CLOCK)):
         return {fitting[0]: found[fitting[0]]}
@@ -162,23 +178,27 @@ def _samples(
     if len(readings) > 1:
         distinct = cells.nunique()
         inside = {
-            how: own
-            for how, own in inside.items()
-            if len(own) > len(cells) / 2 and np.ptp(own) / rate >= 0.03 * (distinct - 1) * len(own) / len(cells)
+            how: samples_inside
+            for how, samples_inside in inside.items()
+            if len(samples_inside) > len(cells) / 2
+            and np.ptp(samples_inside) / rate >= 0.03 * (distinct - 1) * len(samples_inside) / len(cells)
         }
     most = max(map(len, inside.values()), default=0)
     if not most:
-        clock = (
-            ""
-            if recording.clock is None
-            else f", on a clock from {recording.clock[0]:.3f} to {recording.clock[-1]:.3f}"
-        )
+        if recording.clock is None:
+            clock = ""
+        else:
+            clock = f", on a clock from {recording.clock[0]:.3f} to {recording.clock[-1]:.3f}"
         raise UserError(
             f"its times ('{cells.name}', {cells.iloc[0]} to {cells.iloc[-1]}) do not fit the recording, which has "
             f"{length:,} samples in {length / rate:.1f} s{clock}. Check that the two files belong together."
         )
     # A unit that is too small squeezes all events into the start of the recording.
-    cover = {how: np.ptp(own) / length for how, own in inside.items() if len(own) >= 0.9 * most}
+    cover = {
+        how: np.ptp(samples_inside) / length
+        for how, samples_inside in inside.items()
+        if len(samples_inside) >= 0.9 * most
+    }
     best = max(cover, key=lambda how: len(inside[how]) * cover[how])
     rivals = [
         how

@@ -34,7 +34,9 @@ def _dimension(words: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _text(word: str) -> str:
-    return "" if word in ("%", "%0", "%00") else unquote(word.replace("%%", "%25"), "latin-1")
+    if word in ("%", "%0", "%00"):
+        return ""
+    return unquote(word.replace("%%", "%25"), "latin-1")
 
 
 def _list(parameters: Parameters, name: str) -> list[str]:
@@ -65,7 +67,8 @@ def _symbols(words: list[str]) -> list[str]:
     """What each row of a table of targets enters. None are returned for nested menus."""
     rows, words = _dimension(words)
     titles, words = _dimension(words)
-    if "{" in (cells := words[: len(rows) * len(titles)]):
+    cells = words[: len(rows) * len(titles)]
+    if "{" in cells:
         return []
     table = [cells[i :: len(titles)] for i in range(len(titles))]
     # Without titles: an id may come first, and the text that is entered follows the one that is shown.
@@ -78,14 +81,20 @@ def _speller(parameters: Parameters, n_codes: int, notes: list[str]) -> Speller 
     """Version 2 renamed the table of targets, and since then numbers the rows first. Before, columns came first."""
     is_new = "TargetDefinitions" in parameters
     codes = "rows-first" if is_new else "columns-first"
-    if table := parameters.get("TargetDefinitions") or parameters.get("TargetDefinitionMatrix"):
+    table = parameters.get("TargetDefinitions") or parameters.get("TargetDefinitionMatrix")
+    if table:
         symbols = _symbols(table)
     else:
         is_speller = "TextToSpell" in parameters or {"NumberOfSequences", "OnTime", "OffTime"} <= set(parameters)
-        symbols = list(LETTERS + "_") * (is_speller and n_codes == 12)
-        notes += ["the header gives no matrix, so the customary one is taken: A-Z, 1-9 and _"] * bool(symbols)
+        symbols = list(LETTERS + "_") if is_speller and n_codes == 12 else []
+        if symbols:
+            notes.append("the header gives no matrix, so the customary one is taken: A-Z, 1-9 and _")
     # Old headers give the width as a number, newer ones as a list with one width for each menu.
-    sizes = _list(parameters, "NumMatrixColumns") if is_new else parameters.get("NumMatrixColumns")
+    sizes: list[str] | None
+    if is_new:
+        sizes = _list(parameters, "NumMatrixColumns")
+    else:
+        sizes = parameters.get("NumMatrixColumns")
     width = int(sizes[0]) if sizes else 0
     if symbols and width and len(symbols) % width == 0 and n_codes <= width + len(symbols) // width:
         speller = Speller.of((symbols[i : i + width] for i in range(0, len(symbols), width)), codes)
@@ -94,7 +103,8 @@ def _speller(parameters: Parameters, n_codes: int, notes: list[str]) -> Speller 
         notes.append(f"the matrix's size is inferred from its {len(symbols)} symbols and {n_codes} codes")
     else:
         return None
-    notes += ["this old version of BCI2000 numbers the columns first"] * (not is_new)
+    if not is_new:
+        notes.append("this old version of BCI2000 numbers the columns first")
     return speller
 
 
@@ -129,14 +139,17 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
         frames["eeg"].T.reshape(n_chans, -1), rate * (1000 if unit == "kHz" else 1), None, events, "counts"
     )
     recording.lines, recording.triggers, recording.notes = lines, None if len(at) else [], notes
-    if len(names := _list(parameters, "ChannelNames")) >= n_chans:
+    names = _list(parameters, "ChannelNames")
+    if len(names) >= n_chans:
         recording.channels = names[:n_chans]
-    if len(gains := _list(parameters, "SourceChGain")) >= n_chans:
+    gains = _list(parameters, "SourceChGain")
+    if len(gains) >= n_chans:
         offsets = [_quantity(word)[0] for word in _list(parameters, "SourceChOffset")[:n_chans]] or [0.0]
         recording.signal = (recording.signal - np.c_[offsets]) * np.c_[[_gain(g) for g in gains[:n_chans]]]
         recording.unit, recording.unit_origin = "uV", "from the gains in the header"
     for key, name in (("subject", "SubjectName"), ("session", "SubjectSession")):
-        if value := _text(parameters.get(name, ["%"])[0]):
+        value = _text(parameters.get(name, ["%"])[0])
+        if value:
             recording.weak_ids[key] = value
     if speller:
         recording.speller = speller

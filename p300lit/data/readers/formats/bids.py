@@ -45,9 +45,11 @@ def companions(path: Path) -> list[Path]:
 def read(path: Path, data: Data) -> Iterator[Recording]:
     entities = dict(re.findall(r"([a-z]+)-([^_]+)_", path.name))
     for recording in _READERS[path.suffix].read(path, data):
-        if (channels := _sidecar(path, "channels", "name")) is not None:
+        channels = _sidecar(path, "channels", "name")
+        if channels is not None:
             _mark_channels(recording, channels)
-        if (events := _sidecar(path, "events", "onset")) is not None and recording.signal.ndim == 2:
+        events = _sidecar(path, "events", "onset")
+        if events is not None and recording.signal.ndim == 2:
             _offer_events(recording, events[events["onset"].notna()].reset_index(drop=True))
         run = entities.get("run") or entities.get("task", "1")
         recording.ids = {"subject": entities["sub"], "session": entities.get("ses", "1"), "run": run}
@@ -57,14 +59,15 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
 def _sidecar(path: Path, kind: str, needed: str) -> pd.DataFrame | None:
     """The table that lies nearest to the recording and shares most of its name, unless that is empty."""
     files = [file for file in companions(path) if file.name.split("_")[-1] == f"{kind}.tsv"]
-    file = max(files, key=lambda own: (len(own.parts), own.name.count("_")), default=None)
+    file = max(files, key=lambda candidate: (len(candidate.parts), candidate.name.count("_")), default=None)
     if file is None or not (text := read_text(file)[0]).strip():
         return None
     missing = ["n/a", "", "nan", "NaN"]
     table = pd.read_csv(
         io.StringIO(text), sep="\t", dtype=str, index_col=False, keep_default_na=False, na_values=missing
     )
-    if needed not in (table := table.rename(columns=str.strip)):
+    table = table.rename(columns=str.strip)
+    if needed not in table:
         raise UserError(f"{file.name} has no column '{needed}'. Its columns must be separated by tabs.")
     return table if table[needed].notna().any() else None
 
@@ -107,7 +110,8 @@ def _names(table: pd.DataFrame) -> pd.Series:
     """As mne-bids names events: by `trial_type`, with the `value` after it where a type has several."""
     filled = [name for name in table if name not in ("onset", "duration", "sample") and table[name].notna().any()]
     usual = [name for name in ("trial_type", "stim_type", "value") if name in filled]
-    if not (columns := usual or [name for name in filled if USUAL_MARKER.fullmatch(name)] or filled):
+    columns = usual or [name for name in filled if USUAL_MARKER.fullmatch(name)] or filled
+    if not columns:
         return pd.Series("event", table.index)
     names = table[columns[0]]
     if "value" in columns[1:]:

@@ -31,9 +31,10 @@ def check_files(path: Path) -> None:
     for part in companions(path):
         if not part.is_file():
             twin = path.with_suffix(part.suffix)
-            remedy = (
-                f"It seems to have been renamed to {twin.name}: correct" if twin.exists() else "Restore it, or correct"
-            )
+            if twin.exists():
+                remedy = f"It seems to have been renamed to {twin.name}: correct"
+            else:
+                remedy = "Restore it, or correct"
             raise UserError(f"the header names {part.name}, which is missing. {remedy} the name in the header.")
     frame = _BYTES.get(entries.get("binaryformat", ""), 0) * int(entries.get("numberofchannels", 0))
     if frame and path.suffix.lower() == ".vhdr" and entries.get("dataformat", "").upper() == "BINARY":

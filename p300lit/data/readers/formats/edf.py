@@ -69,7 +69,8 @@ def _parse(content: bytes) -> tuple[list[Channel], float]:
     rows = [[content[at + i * w : at + (i + 1) * w] for at, w in zip(starts, _WIDTHS, strict=True)] for i in range(n)]
     edges = np.cumsum([0, *(int(_number(row[8])) * (3 if is_bdf else 2) for row in rows)])
     # A recorder that is cut off leaves -1 as the number of records. What it wrote is whole.
-    if (count := (len(content) - body) // max(edges[-1], 1)) < promised:
+    count = (len(content) - body) // max(edges[-1], 1)
+    if count < promised:
         raise offers.truncated()
     if not count or not edges[-1]:
         raise UserError("the file holds a header and no signal.")
@@ -88,11 +89,15 @@ def _parse(content: bytes) -> tuple[list[Channel], float]:
 def read(path: Path, data: Data) -> Iterator[Recording]:
     content = path.read_bytes()
     every, seconds = _parse(content)
-    if not (channels := [own for own in every if own.name not in _ANNOTATIONS]):
+    channels = [signal_entry for signal_entry in every if signal_entry.name not in _ANNOTATIONS]
+    if not channels:
         raise UserError("the file holds annotations and no signal.")
-    names = offers.numbered_apart([own.name for own in channels])
-    counts = [own.count for own in channels if has_position(own.name)]
-    count = max(counts) if counts else Counter(own.count for own in channels).most_common(1)[0][0]
+    names = offers.numbered_apart([signal_entry.name for signal_entry in channels])
+    counts = [signal_entry.count for signal_entry in channels if has_position(signal_entry.name)]
+    if counts:
+        count = max(counts)
+    else:
+        count = Counter(signal_entry.count for signal_entry in channels).most_common(1)[0][0]
     signal = np.empty((len(channels), count * len(channels[0].stored)))
     triggers = [name for name in names if name.lower() in _TRIGGERS]
     roles = dict.fromkeys(triggers, "other")
@@ -106,8 +111,9 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
             offers.offer_status(recording, name, row)
         elif is_line:
             recording.lines[name] = row
-    offers.settle_units(recording, [own.unit for own in channels])
-    if lists := [own.stored for own in every if own.name in _ANNOTATIONS]:
+    offers.settle_units(recording, [signal_entry.unit for signal_entry in channels])
+    lists = [signal_entry.stored for signal_entry in every if signal_entry.name in _ANNOTATIONS]
+    if lists:
         _offer_annotations(recording, lists, seconds, is_broken=content[193:197] == b"DF+D")
     recording.speller = _speller(recording.lines)
     yield recording
@@ -132,7 +138,9 @@ def _offer_annotations(recording: Recording, lists: list[np.ndarray], seconds: f
     n, marks = len(lists[0]), []
     starts, count = np.full(n, np.nan), recording.signal.shape[1] // n
     for record in range(n):
-        for place, (onset, span, texts) in enumerate(_TAL.findall(b"\0".join(own[record].tobytes() for own in lists))):
+        for place, (onset, span, texts) in enumerate(
+            _TAL.findall(b"\0".join(stored[record].tobytes() for stored in lists))
+        ):
             if place == 0 and texts[:1] in (b"\x14", b""):
                 starts[record] = float(onset)
             marks += [(float(onset), float(span or 0), _decode(text)) for text in texts.split(b"\x14") if text]
@@ -173,7 +181,7 @@ def _speller(lines: dict[str, np.ndarray]) -> Speller | None:
     lit = np.array([lines[cells[place][0]][at] > 0.5 for place in sorted(cells)]).T
     matrix = [[cells[row, column][1] for column in columns] for row in rows]
     options = (Speller.of(matrix, order) for order in ("rows-first", "columns-first"))
-    return next((own for own in options if np.array_equal(own.lit[codes - 1], lit)), None)
+    return next((option for option in options if np.array_equal(option.lit[codes - 1], lit)), None)
 
 
 READER = Reader("EDF, BDF", lambda path: path.suffix.lower() in (".edf", ".bdf"), read)

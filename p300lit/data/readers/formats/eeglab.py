@@ -74,7 +74,8 @@ def _signal(eeg: dict[str, Any], path: Path) -> np.ndarray:
     trials, stored = int(eeg.get("trials", 1)), eeg["data"]
     if isinstance(stored, str):
         named = path.with_name(stored.replace("\\", "/").split("/")[-1])
-        if not (file := next(filter(Path.is_file, [named, path.with_suffix(".fdt")]), None)):
+        file = next(filter(Path.is_file, [named, path.with_suffix(".fdt")]), None)
+        if not file:
             raise UserError(f"its data file {named.name} is missing. Put it beside the .set.")
         if file.suffix.lower() != ".fdt":
             raise UserError(f"its data file {file.name} has an old layout. Save the data set again in EEGLAB.")
@@ -93,7 +94,7 @@ def _table(fields: Any) -> pd.DataFrame:
         return pd.DataFrame([{key: _cell(value) for key, value in row.items()} for row in fields])
     if not isinstance(fields, dict) or not fields:
         return pd.DataFrame()
-    lengths = {len(own) if isinstance(own, list) or np.ndim(own) else -1 for own in fields.values()}
+    lengths = {len(field) if isinstance(field, list) or np.ndim(field) else -1 for field in fields.values()}
     if len(lengths) > 1 or lengths == {-1}:
         return _table([fields])
     return pd.DataFrame({key: [_cell(value) for value in values] for key, values in fields.items()})
@@ -103,7 +104,9 @@ def _cell(value: Any) -> Any:
     if not isinstance(value, list | np.ndarray):
         return None if isinstance(value, str) and not value else value
     parts = value if isinstance(value, list) else value.ravel().tolist()
-    return "/".join(map(code_name, parts)) if len(parts) > 1 else next(map(_cell, parts), None)
+    if len(parts) > 1:
+        return "/".join(map(code_name, parts))
+    return next(map(_cell, parts), None)
 
 
 def _numbers(table: pd.DataFrame, field: str) -> np.ndarray:
@@ -131,13 +134,14 @@ def _name_epochs(recording: Recording, events: pd.DataFrame, originals: pd.DataF
     if not events.index.equals(epochs):  # with one event each there is no doubt, wherever a writer has put them
         events = events[~events["type"].isin(["boundary", _ERPLAB_BOUNDARY]) & (events["distance"] <= 1.5)]
         events = events[events["distance"] <= events.groupby(level=0)["distance"].transform("min") + 1e-6]
-    own = events.groupby(level=0)
-    names = own["type"].agg(lambda types: "/".join(dict.fromkeys(types))).reindex(epochs)
-    if missing := int(names.isna().sum()):
+    by_epoch = events.groupby(level=0)
+    names = by_epoch["type"].agg(lambda types: "/".join(dict.fromkeys(types))).reindex(epochs)
+    missing = int(names.isna().sum())
+    if missing:
         recording.warnings.append(
             f"no event lies at time 0 of {counted(missing, 'epoch')}, which therefore have no label"
         )
-    recording.fields = own.first().reindex(epochs).drop(columns="distance")
+    recording.fields = by_epoch.first().reindex(epochs).drop(columns="distance")
     # The original events still have their times in the recording, which tell whether epochs overlap.
     sample = pd.Series(_numbers(originals, "latency")).reindex(_numbers(recording.fields, "urevent") - 1).to_numpy()
     if not (np.diff(sample[names.notna()]) > 0).all():

@@ -40,7 +40,9 @@ def claims(path: Path) -> bool:
 
 def companions(path: Path) -> list[Path]:
     parts = re.compile(rf"{re.escape(path.stem)}-[0-9]+\.fif")
-    return sorted(p for p in path.parent.iterdir() if parts.fullmatch(p.name)) if path.suffix == ".fif" else []
+    if path.suffix == ".fif":
+        return sorted(p for p in path.parent.iterdir() if parts.fullmatch(p.name))
+    return []
 
 
 def read_with_mne(opener: Callable[[], Any], path: Path, data: Data) -> Recording:
@@ -50,7 +52,8 @@ def read_with_mne(opener: Callable[[], Any], path: Path, data: Data) -> Recordin
         try:
             loaded = opener()
         except Exception as error:
-            if package := _PACKAGES.search(str(error)):
+            package = _PACKAGES.search(str(error))
+            if package:
                 require(package[1], "formats")
             if _TRUNCATED.search(str(error)) or _ends_early(path):
                 raise offers.truncated() from error
@@ -110,15 +113,16 @@ def from_mne(inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data) -> Recording:
         _offer_events(inst, data, recording)
     else:
         recording.events, recording.tmin = _epoch_events(inst, data), float(inst.tmin)
-        recording.fields = (
-            pd.DataFrame() if inst.metadata is None else inst.metadata.reset_index(drop=True).rename(columns=str)
-        )
+        if inst.metadata is None:
+            recording.fields = pd.DataFrame()
+        else:
+            recording.fields = inst.metadata.reset_index(drop=True).rename(columns=str)
     return recording
 
 
 def _offer_events(raw: mne.io.BaseRaw, data: Data, recording: Recording) -> None:
     marks, sfreq = raw.annotations, raw.info["sfreq"]
-    fields = pd.DataFrame([dict(own or {}) for own in marks.extras], index=range(len(marks)))
+    fields = pd.DataFrame([dict(extra or {}) for extra in marks.extras], index=range(len(marks)))
     # Annotations count from the start of the acquisition, which cropping leaves behind.
     start = (marks.onset - raw.first_time) * sfreq
     offers.offer_marks(recording, start, marks.duration * sfreq, marks.description, fields)

@@ -38,12 +38,16 @@ class Stream:
 
     def stated(self, key: str) -> list[str]:
         count = len(self.values[0])
-        return [_text(own, key) for own in self.channels] if len(self.channels) == count else [""] * count
+        if len(self.channels) == count:
+            return [_text(channel, key) for channel in self.channels]
+        return [""] * count
 
 
 def _children(element: Any, *path: str) -> list[Any]:
     found = element.get(path[0], []) if isinstance(element, dict) else []
-    return [leaf for child in found for leaf in _children(child, *path[1:])] if path[1:] else found
+    if len(path) == 1:
+        return found
+    return [leaf for child in found for leaf in _children(child, *path[1:])]
 
 
 def _text(element: Any, key: str) -> str:
@@ -68,32 +72,42 @@ def _load(path: Path) -> list[Stream]:
         _check_length(path)
     logging.getLogger("pyxdf").setLevel(logging.ERROR)
     # pyxdf's own smoothing of the timestamps would spread a gap of up to 500 samples over the whole recording.
-    loaded = [own for own in pyxdf.load_xdf(path, dejitter_timestamps=False)[0] if len(own["time_stamps"])]
-    names = offers.numbered_apart([_text(own["info"], "name") for own in loaded])
+    loaded = [stream for stream in pyxdf.load_xdf(path, dejitter_timestamps=False)[0] if len(stream["time_stamps"])]
+    names = offers.numbered_apart([_text(stream["info"], "name") for stream in loaded])
     return [
         Stream(
             name,
-            _text(own["info"], "type"),
-            float(_text(own["info"], "nominal_srate") or 0),
-            _children(own["info"], "desc", "channels", "channel"),
-            own["time_series"],
-            own["time_stamps"],
+            _text(stream["info"], "type"),
+            float(_text(stream["info"], "nominal_srate") or 0),
+            _children(stream["info"], "desc", "channels", "channel"),
+            stream["time_series"],
+            stream["time_stamps"],
         )
-        for name, own in zip(names, loaded, strict=True)
+        for name, stream in zip(names, loaded, strict=True)
     ]
 
 
 def _eeg_stream(streams: list[Stream], word: str | None) -> Stream:
-    if not (signals := [own for own in streams if own.is_signal]):
-        raise UserError(f"none of its streams ({listing(own.name for own in streams)}) is a signal with a steady rate.")
+    signals = [stream for stream in streams if stream.is_signal]
+    if not signals:
+        raise UserError(
+            f"none of its streams ({listing(stream.name for stream in streams)}) is a signal with a steady rate."
+        )
     wanted = (word or "eeg").strip().lower()
-    by_name, by_kind = ([own for own in signals if getattr(own, key).lower() == wanted] for key in ("name", "kind"))
-    found = by_name or by_kind if word else by_kind or [own for own in signals if wanted in own.name.lower()] or signals
+    by_name, by_kind = (
+        [stream for stream in signals if getattr(stream, key).lower() == wanted] for key in ("name", "kind")
+    )
+    if word:
+        found = by_name or by_kind
+    else:
+        found = by_kind or [stream for stream in signals if wanted in stream.name.lower()] or signals
     if not found:
-        raise UserError(f"it has no stream '{word}' with a signal. {suggest(word, [own.name for own in signals])}")
+        raise UserError(
+            f"it has no stream '{word}' with a signal. {suggest(word, [stream.name for stream in signals])}"
+        )
     if len(found) > 1:
         raise UserError(
-            f"the EEG could be in the streams {listing(own.name for own in found)}. "
+            f"the EEG could be in the streams {listing(stream.name for stream in found)}. "
             "Name one with --signal (in a study: data.variables.signal)."
         )
     return found[0]
@@ -124,7 +138,8 @@ def _set_clock(recording: Recording, stream: Stream) -> np.ndarray:
             slope, start = np.polyfit(np.arange(last - first), clock[first:last] - clock[first], 1)
             clock[first:last] = clock[first] + start + slope * np.arange(last - first)
             rates[last - first] = 1 / slope if slope > 0 else stream.rate
-    if abs((rate := rates[max(rates)]) / stream.rate - 1) > 0.01:
+    rate = rates[max(rates)]
+    if abs(rate / stream.rate - 1) > 0.01:
         recording.warnings.append(
             f"the stream says {stream.rate:g} Hz, but its timestamps give {rate:.1f}, which is used"
         )
@@ -148,9 +163,9 @@ def _marks(stream: Stream, clock: np.ndarray, sfreq: float) -> pd.DataFrame:
 
 def _offer_markers(recording: Recording, tables: dict[str, pd.DataFrame], data: Data) -> None:
     """The stream that is named, or else the one with the targets, or else the longest."""
-    recording.lists = {name: own.dropna(subset="sample").astype({"sample": int}) for name, own in tables.items()}
+    recording.lists = {name: marks.dropna(subset="sample").astype({"sample": int}) for name, marks in tables.items()}
     words = data.target or ["target", "deviant", "oddball"]
-    fitting = [name for name, own in tables.items() if named(set(map(code_name, own.iloc[:, 1])), words)]
+    fitting = [name for name, marks in tables.items() if named(set(map(code_name, marks.iloc[:, 1])), words)]
     asked = [name for name in tables if name.lower() == (data.variables.marker or "").strip().lower()]
     chosen = max(asked or fitting or tables, key=lambda name: len(recording.lists[name]))
     table = tables[chosen]
@@ -179,9 +194,11 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
     offers.offer_lines(recording, data)
     offers.settle_units(recording, eeg.stated("unit"))
     recording.channels = names if any(labels) else None
-    recording.notes += [f"the EEG is the stream '{eeg.name}'"] * (sum(own.is_signal for own in streams) > 1)
+    if sum(stream.is_signal for stream in streams) > 1:
+        recording.notes.append(f"the EEG is the stream '{eeg.name}'")
     clock = _set_clock(recording, eeg)
-    if tables := {own.name: _marks(own, clock, eeg.rate) for own in streams if not own.is_signal}:
+    tables = {stream.name: _marks(stream, clock, eeg.rate) for stream in streams if not stream.is_signal}
+    if tables:
         _offer_markers(recording, tables, data)
     yield recording
 

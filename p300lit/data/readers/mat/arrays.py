@@ -46,7 +46,11 @@ def _load(path: Path) -> Mapping[str, Any]:
             if "allow_pickle" not in str(error):
                 raise
             raise UserError("it holds pickled objects, which are not opened. Save plain arrays.") from error
-    return {name: {key: a[key] for key in a.dtype.names} if a.dtype.names else a for name, a in arrays.items()}
+    variables: dict[str, Any] = dict(arrays)
+    for name, array in arrays.items():
+        if array.dtype.names:  # a structured array stands for a struct
+            variables[name] = {field: array[field] for field in array.dtype.names}
+    return variables
 
 
 def _unclear(variables: Variables, role: str) -> UserError:
@@ -68,7 +72,10 @@ def _signal_name(variables: Variables, given: str | None) -> str:
             raise UserError(f"its signal is in another file, {variables[name]}. Read the .set file of that name.")
     large = [name for name in sizes if 20 * sizes[name] > max(sizes.values())]
     known = [name for name in sizes if usual([name], "signal") or structs.is_fieldtrip(variables, name)]
-    options = known if len(known) == 1 else [name for name in large if name in known] or large
+    if len(known) == 1:
+        options = known
+    else:
+        options = [name for name in large if name in known] or large
     if given:
         options = meant(given, sizes) or meant(f"{given}.data", sizes) or meant(f"{given}.trial", sizes)
         if not options:
@@ -101,7 +108,9 @@ class _Run:
 
     def _number(self, role: str) -> float | None:
         value = self._beside(role)
-        return None if value is None else float(re.sub(r"(?i)\s*hz$", "", str(value.ravel()[0].item())))
+        if value is None:
+            return None
+        return float(re.sub(r"(?i)\s*hz$", "", str(value.ravel()[0].item())))
 
     def _channel_variable(self, shape: tuple[int, ...]) -> str:
         words = {name: a for name, a in self.variables.items() if a.dtype.kind in "US" and a.size}
@@ -122,7 +131,10 @@ class _Run:
     def _marker(self, vectors: Variables, *, any_name: bool) -> str | None:
         """The named vector, else the only one with a usual name, else the only one."""
         options = [name for name in vectors if not usual([name], "time")]
-        given = meant(self.data.variables.marker, vectors) if self.data.variables.marker else []
+        if self.data.variables.marker:
+            given = meant(self.data.variables.marker, vectors)
+        else:
+            given = []
         options = given or usual(options, "marker") or options * any_name
         return options[0] if len(options) == 1 else None
 
@@ -155,16 +167,19 @@ class _Run:
         if not (data.target or data.nontarget) and set(events["name"]) in ({"0", "1"}, {"-1", "1"}):
             events["label"] = (events["name"] == "1").astype(int)
             recording.notes.append("the label 1 is taken as target")
-        if subjects := usual(table.fields, "subject"):
+        subjects = usual(table.fields, "subject")
+        if subjects:
             events["subject"] = lists.names_of(table.fields[subjects[0]])
         for name in usual(table.fields, "stimulus")[:1]:
-            if np.isfinite(codes := lists.numbers(table.fields[name])).any():
+            codes = lists.numbers(table.fields[name])
+            if np.isfinite(codes).any():
                 events["stimulus"] = np.nan_to_num(codes).astype(int)
         recording.events, recording.fields = events, table.fields
 
     def _list(self, length: int, clock: np.ndarray | None = None) -> Table | None:
         """The file's list of events, with positions in samples from 0."""
-        if table := lists.find_list(self.variables, self.name, length, self.data):
+        table = lists.find_list(self.variables, self.name, length, self.data)
+        if table:
             table.position = lists.in_samples(table, length, self.sfreq, clock, self.first)
         return table
 
@@ -176,9 +191,10 @@ class _Run:
                 recording.clock = vectors[name].astype(float)
         table = table or self._list(length, recording.clock)
         is_listed = table and data.variables.marker and meant(data.variables.marker, table.fields)
-        marker = (
-            None if is_listed else self._marker(vectors, any_name=not (table and lists.EVENTS.search(table.source)))
-        )
+        if is_listed:
+            marker = None
+        else:
+            marker = self._marker(vectors, any_name=not (table and lists.EVENTS.search(table.source)))
         if marker and not (table and len(np.unique(vectors[marker])) == 1):
             recording.triggers = [marker]
             if not (data.target or data.nontarget):
@@ -189,18 +205,19 @@ class _Run:
         else:
             recording.notes.append(f"{NO_EVENTS} {describe(self.variables)}")
         recording.lines = self._rows() | lists.with_short_names(vectors, data)
-        if len(codes := usual(vectors, "stimulus")) == 1:
+        codes = usual(vectors, "stimulus")
+        if len(codes) == 1:
             recording.lines.setdefault("stimulus", vectors[codes[0]])
 
     def _rows(self) -> Variables:
         """The signal's own rows, any of which may be a trigger line."""
         recording, data = self.recording, self.data
         numbered = [f"ch{i + 1}" for i in range(len(recording.signal))]
-        own = recording.channels or numbered
+        in_file = recording.channels or numbered
         words = {word.lower() for word in (data.variables.marker, data.variables.stimulus) if word}
-        rows = dict(zip(own, recording.signal, strict=False))
-        for names in (numbered, data.channels if len(data.channels) == len(own) else []):
-            for alias, name in zip(names, own, strict=False):
+        rows = dict(zip(in_file, recording.signal, strict=False))
+        for names in (numbered, data.channels if len(data.channels) == len(in_file) else []):
+            for alias, name in zip(names, in_file, strict=False):
                 is_usual = USUAL_MARKER.fullmatch(alias) or USUAL_STIMULUS.fullmatch(alias)
                 if alias not in rows and name in rows and (alias.lower() in words or is_usual):
                     rows[alias], recording.roles[name] = rows[name], "events"
@@ -213,14 +230,16 @@ class _Run:
         for name in meant(word, self.variables) if word else usual(self.variables, "marker"):
             matrix = self.variables[name]
             if name != self.name and matrix.ndim == 2 and (count := max(matrix.shape)) in lengths:
-                if (classes := lists.class_rows(self.variables, name, count)) is None:
+                classes = lists.class_rows(self.variables, name, count)
+                if classes is None:
                     matrix = matrix if len(matrix) == count else matrix.T
                     classes = np.array(lists.choose_column(lists.columns(name, matrix), self.data).names)
                 vectors[name] = classes
-        if not (marker := self._marker(vectors, any_name=any_name)):
+        marker = self._marker(vectors, any_name=any_name)
+        if not marker:
             return None
-        own = {name: vector for name, vector in vectors.items() if len(vector) == len(vectors[marker])}
-        fields = pd.DataFrame(lists.with_short_names(own, self.data))
+        same_length = {name: vector for name, vector in vectors.items() if len(vector) == len(vectors[marker])}
+        fields = pd.DataFrame(lists.with_short_names(same_length, self.data))
         return Table(lists.names_of(vectors[marker]), fields, [f"the epochs are named by '{marker}'"])
 
     def _epochs(self) -> None:
@@ -239,9 +258,13 @@ class _Run:
                 table = labels or table
         elif table := self._labels(signal.shape, any_name=True):
             count = len(table.names)
-            signal = np.moveaxis(signal, 0 if len(signal) == count else 2 if signal.shape[2] == count else 1, 0)
+            axis_of_epochs = next((axis for axis in (0, 2) if signal.shape[axis] == count), 1)
+            signal = np.moveaxis(signal, axis_of_epochs, 0)
             fits = self.n_chans in signal.shape[1:]
-            upright = signal.shape[1] == self.n_chans if fits else signal.shape[1] <= signal.shape[2]
+            if fits:
+                upright = signal.shape[1] == self.n_chans
+            else:
+                upright = signal.shape[1] <= signal.shape[2]
             recording.signal = signal if upright else signal.swapaxes(1, 2)
         if not table:
             raise _unclear(self.variables, "marker")
@@ -254,10 +277,11 @@ class _Run:
         times = structs.time_axes(variables, name, count)
         if times and not recording.sfreq:
             recording.sfreq = round((len(times[0]) - 1) / float(np.ptp(times[0])), 3)
-        if not (sfreq := self.sfreq):
+        sfreq = self.sfreq
+        if not sfreq:
             raise UserError("the file gives no sampling rate. Add --sfreq (in a study: data.sfreq).")
         tmin = self._number("tmin") or self.data.tmin or 0
-        zeros = np.rint(-sfreq * np.array([own[0] for own in times] if times else [tmin] * count)).astype(int)
+        zeros = np.rint(-sfreq * np.array([axis[0] for axis in times] if times else [tmin] * count)).astype(int)
         offsets, starts = np.r_[0, np.cumsum(lengths)], structs.trial_starts(variables, name, count)
         table = self._trial_labels(count) if count > 1 else None
         is_by_trial = table is not None
@@ -293,7 +317,8 @@ class _Run:
 
     def _trial_labels(self, count: int) -> Table | None:
         word = self.data.variables.marker
-        if info := structs.trial_info(self.variables, self.name, count):
+        info = structs.trial_info(self.variables, self.name, count)
+        if info:
             table = lists.choose_column(lists.columns(*info), self.data)
             table.fields[info[0]] = table.fields["trialinfo"] = table.names
             if not word or meant(word, table.fields):

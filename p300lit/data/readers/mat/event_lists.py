@@ -68,7 +68,9 @@ def choose_column(options: Variables, data: Data) -> Table:
     if data.variables.marker and meant(data.variables.marker, options):
         return Table(names_of(options[best]), fields, [])
     rivals = listing(name for name in fitting if values[name] != values[best] or (options[name] != options[best]).any())
-    warnings = [f"the events are named by '{best}', but {rivals} would fit too; --marker chooses"] * bool(rivals)
+    warnings = []
+    if rivals:
+        warnings.append(f"the events are named by '{best}', but {rivals} would fit too; --marker chooses")
     return Table(names_of(options[best]), fields, [f"the events are named by '{best}'"], warnings)
 
 
@@ -118,16 +120,20 @@ def _from_matrix(variables: Variables, name: str, data: Data) -> Table | None:
     is_named = EVENTS.search(name) or meant(data.variables.marker or "", [name])
     if matrix.ndim != 2 or not is_block(matrix) or min(matrix.shape) > (8 if is_named else 3):
         return None
-    own = columns(name, matrix if len(matrix) >= matrix.shape[1] else matrix.T)
-    rising = [key for key in own if _rises(own[key])]
+    as_columns = columns(name, matrix if len(matrix) >= matrix.shape[1] else matrix.T)
+    rising = [key for key in as_columns if _rises(as_columns[key])]
     # A running number rises too, and so do the events' ends.
-    source = next((key for key in rising if (np.diff(own[key]) != 1).any()), rising[0] if rising and is_named else None)
-    if not source or not any((own[key] % 1 == 0).all() for key in own if key not in rising):
+    source = next(
+        (key for key in rising if (np.diff(as_columns[key]) != 1).any()), rising[0] if rising and is_named else None
+    )
+    if not source or not any((as_columns[key] % 1 == 0).all() for key in as_columns if key not in rising):
         return None
-    table = choose_column({key: own[key] for key in own if key not in rising}, data)
+    table = choose_column({key: as_columns[key] for key in as_columns if key not in rising}, data)
     table.fields[name] = table.fields[short(name)] = table.names
-    table.source, table.position = source, own[source].astype(float)
-    table.zero_based = len(own) == 3 and source == f"{name}.1" and not own[f"{name}.2"].any()  # as MNE has them
+    table.source, table.position = source, as_columns[source].astype(float)
+    table.zero_based = (
+        len(as_columns) == 3 and source == f"{name}.1" and not as_columns[f"{name}.2"].any()
+    )  # as MNE has them
     return table
 
 
@@ -138,30 +144,35 @@ def _from_vectors(variables: Variables, name: str, data: Data) -> Table | None:
     position = numbers(vector)
     if np.isnan(position).all() or not (EVENTS.search(parent(name)) or _rises(position)):
         return None
-    own: Variables = {}
+    lists: Variables = {}
     for other, array in variables.items():
         if other.startswith(parent(name)) and not (usual([other], "channels") or usual([other], "classes")):
             if array.shape == vector.shape:
-                own[other] = array
+                lists[other] = array
             elif (classes := class_rows(variables, other, len(vector))) is not None:
-                own[other] = classes
-    codes = [key for key in own if key != name and not _POSITION.search(short(key))]
+                lists[other] = classes
+    codes = [key for key in lists if key != name and not _POSITION.search(short(key))]
     kind, value = (parent(name) + key for key in ("type", "value"))
     if not codes:
         return None
-    if kind in own and value in own and short(name) == "sample":  # FieldTrip
-        pairs = list(zip(names_of(own[kind]), names_of(own[value]), strict=True))
+    if kind in lists and value in lists and short(name) == "sample":  # FieldTrip
+        pairs = list(zip(names_of(lists[kind]), names_of(lists[value]), strict=True))
         alone = len({k for k, v in pairs if v != "n/a"}) == 1
-        names = [k if v == "n/a" else v if alone else f"{k}/{v}" for k, v in pairs]
+        names = []
+        for key, value in pairs:
+            if value == "n/a":
+                names.append(key)
+            else:
+                names.append(value if alone else f"{key}/{value}")
         table = Table(names, pd.DataFrame(), [])
         rows = [i for i, (k, v) in enumerate(pairs) if (k, v) != ("trial", "n/a")]  # how the file was stored
     else:
         likely = [key for key in codes if key == kind and short(name) == "latency"]  # EEGLAB
         likely = likely or [key for key in codes if short(key).lower() in USUAL["marker"]]
         likely = likely or [key for key in codes if _CODE.search(short(key))] or codes
-        table, rows = choose_column({key: own[key] for key in likely}, data), list(range(len(vector)))
+        table, rows = choose_column({key: lists[key] for key in likely}, data), list(range(len(vector)))
     table.fields = pd.DataFrame(
-        {key: _scalars(values) for key, values in with_short_names(own, data).items()}
+        {key: _scalars(values) for key, values in with_short_names(lists, data).items()}
         | {key: table.names for key in (parent(name)[:-1], short(parent(name)[:-1])) if key}
     )
     table.source, table.position = name, position
@@ -170,7 +181,9 @@ def _from_vectors(variables: Variables, name: str, data: Data) -> Table | None:
 
 
 def _scalars(values: np.ndarray) -> np.ndarray:
-    return np.array([v if np.isscalar(v) else None for v in values], object) if values.dtype == object else values
+    if values.dtype != object:
+        return values
+    return np.array([value if np.isscalar(value) else None for value in values], object)
 
 
 def in_samples(table: Table, length: int, sfreq: float | None, clock: np.ndarray | None, first: int) -> np.ndarray:

@@ -52,12 +52,12 @@ def eeglab_epoch_events(variables: Variables, struct: str, zeros: np.ndarray, sf
     if latency is None or struct + "epoch.eventtype" not in variables or latency.shape != zeros.shape:
         return None
     prefix = struct + "epoch.event"
-    fields = {
-        name.removeprefix(prefix): [v for own in values for v in (own if isinstance(own, list) else np.ravel(own))]
-        for name, values in variables.items()
-        if name.startswith(prefix) and name != prefix
-    }
-    position = np.repeat(zeros, [np.size(own) for own in latency]) + numbers(fields["latency"]) * sfreq / 1000
+    fields = {}
+    for name, by_trial in variables.items():
+        if name.startswith(prefix) and name != prefix:
+            lists = [values if isinstance(values, list) else np.ravel(values) for values in by_trial]
+            fields[name.removeprefix(prefix)] = [value for values in lists for value in values]
+    position = np.repeat(zeros, [np.size(of_trial) for of_trial in latency]) + numbers(fields["latency"]) * sfreq / 1000
     table = pd.DataFrame({name: values for name, values in fields.items() if len(values) == len(position)})
     return Table(names_of(fields["type"]), table, [], position=position)
 
@@ -81,7 +81,9 @@ def time_axes(variables: Variables, signal: str, count: int) -> list[np.ndarray]
     time = variables.get(parent(signal) + "time")
     if time is None or not time.size or not is_fieldtrip(variables, signal):
         return None
-    return [np.asarray(own, float) for own in (time if time.dtype == object or time.ndim == 2 else [time] * count)]
+    return [
+        np.asarray(of_trial, float) for of_trial in (time if time.dtype == object or time.ndim == 2 else [time] * count)
+    ]
 
 
 def shared_span(trials: list[np.ndarray], zeros: np.ndarray, sfreq: float) -> tuple[int, int] | None:
@@ -89,7 +91,9 @@ def shared_span(trials: list[np.ndarray], zeros: np.ndarray, sfreq: float) -> tu
     after = np.array([trial.shape[1] for trial in trials]) - zeros
     start, stop = -int(zeros.min()), int(after.min())
     is_late = start > 0 >= -np.median(zeros)
-    return None if is_late or stop < min(_LONG_ENOUGH * sfreq, 0.75 * np.median(after)) else (start, stop)
+    if is_late or stop < min(_LONG_ENOUGH * sfreq, 0.75 * np.median(after)):
+        return None
+    return (start, stop)
 
 
 def trial_starts(variables: Variables, signal: str, count: int) -> np.ndarray | None:

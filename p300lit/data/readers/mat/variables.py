@@ -47,7 +47,9 @@ def nearest(names: Iterable[str], to: str) -> list[str]:
 def meant(word: str, names: Iterable[str]) -> list[str]:
     """The variables that a user's word names, in full or without the structs around them."""
     names = list(names)
-    return [word] if word in names else [name for name in names if f".{name}".lower().endswith(f".{word}".lower())]
+    if word in names:
+        return [word]
+    return [name for name in names if f".{name}".lower().endswith(f".{word}".lower())]
 
 
 def describe(variables: Variables) -> str:
@@ -68,20 +70,23 @@ def split_runs(tree: Mapping[str, Any], signal: str | None, marker: str | None) 
     """Each run's name and variables. The name is '' where the file holds one run."""
     flat = _flatten(tree)
     sizes = {name: size for name, value in flat.items() if (size := _largest_block(value))}
-    likely = meant(signal, sizes) if signal else [name for name in sizes if name in usual(sizes, "signal")]
+    if signal:
+        likely = meant(signal, sizes)
+    else:
+        likely = [name for name in sizes if name in usual(sizes, "signal")]
     likely = [name for name in likely if signal or 20 * sizes[name] > max(sizes.values())] or list(sizes)
     main = max(likely, key=lambda name: (sizes[name], not isinstance(flat[name], list)), default="")
     twins = [name for name in likely if short(name) == short(main) and _RUN.fullmatch(short(parent(name)[:-1]))]
     if len(twins) > 1:
         for twin in sorted(twins):
             others = tuple(parent(name) for name in twins if name != twin)
-            own = {name: value for name, value in flat.items() if not name.startswith(others)}
-            for inner, variables in split_runs(own, signal, marker):
+            of_run = {name: value for name, value in flat.items() if not name.startswith(others)}
+            for inner, variables in split_runs(of_run, signal, marker):
                 yield f"{short(parent(twin)[:-1])}-{inner}".rstrip("-"), variables
     elif isinstance(cell := flat.get(main), list) and not _holds_trials(flat, main, marker):
         for i in (i for i, item in enumerate(cell) if _largest_block(item)):
-            own = {name: value[i] if _is_by_run(name, value, len(cell)) else value for name, value in flat.items()}
-            for inner, variables in split_runs(own, signal, marker):
+            of_run = {name: value[i] if _is_by_run(name, value, len(cell)) else value for name, value in flat.items()}
+            for inner, variables in split_runs(of_run, signal, marker):
                 yield f"{i + 1}-{inner}".rstrip("-"), variables
     else:
         yield "", {name: _as_array(value) for name, value in flat.items()}
@@ -117,7 +122,8 @@ def _holds_trials(flat: Mapping[str, Any], cell: str, marker: str | None) -> boo
         return True
     labels = (_as_array(flat[name]) for name in (meant(marker, flat) if marker else usual(flat, "marker")))
     return any(
-        own.shape == (len(flat[cell]),) and own.dtype != object and len(set(own)) < len(own) > 4 for own in labels
+        vector.shape == (len(flat[cell]),) and vector.dtype != object and len(set(vector)) < len(vector) > 4
+        for vector in labels
     )
 
 
@@ -138,4 +144,6 @@ def _as_array(value: Any) -> np.ndarray:
             cell[i] = None if isinstance(item, np.ndarray | list) and not len(item) else item
         return cell
     array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    return array if array.ndim > 2 and array.size > max(array.shape) else array.squeeze()
+    if array.ndim > 2 and array.size > max(array.shape):
+        return array
+    return array.squeeze()

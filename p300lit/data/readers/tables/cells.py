@@ -70,7 +70,8 @@ def _layout(lines: list[str]) -> tuple[str, int, list[str]]:
 
 def split_unit(title: str) -> tuple[str, str | None]:
     """'Fz (µV)' as its name and its unit."""
-    found = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", title := " ".join(title.split()))
+    title = " ".join(title.split())
+    found = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", title)
     return (found[1], found[2].strip()) if found else (title, None)
 
 
@@ -106,7 +107,8 @@ def read_cells(text: str, whole: Collection[str] = ()) -> Cells:
     names = list(units)
     if last == len(lines) and body[last].count(delimiter) < body[first].count(delimiter) - 1:
         raise UserError(f"the file is truncated: line {last} ends early. Copy it again, or delete that line.")
-    if long := [n for n, line in body.items() if '"' not in line and line.rstrip(blank).count(delimiter) >= len(names)]:
+    long = [n for n, line in body.items() if '"' not in line and line.rstrip(blank).count(delimiter) >= len(names)]
+    if long:
         model = "the header has names" if titles else "the first row"
         raise UserError(f"line {long[0]} has more cells than {model} ({len(names)}).")
     # A full first row keeps pandas from taking the width from rows whose last cells are empty.
@@ -141,7 +143,8 @@ def as_numbers(cells: pd.Series, advice: str = "Correct it, or leave the column 
     if not text.str.contains(".", regex=False).any():
         text = text.str.replace(",", ".")
     numbers = pd.to_numeric(text, errors="coerce").astype(float)
-    if (bad := numbers.isna() & text.notna()).any():
+    bad = numbers.isna() & text.notna()
+    if bad.any():
         line = bad.idxmax()
         raise UserError(f"line {line}: '{cells[line]}' in the column '{cells.name}' is not a number. {advice}")
     return numbers

@@ -22,12 +22,14 @@ def time_columns(rows: pd.DataFrame) -> list[str]:
         if holds_no_numbers(rows[name]) and ":" not in str(rows[name].iloc[0]):
             continue
         with suppress(UserError):
-            if timed := read_clock(rows[name], None):
+            timed = read_clock(rows[name], None)
+            if timed:
                 clock = timed[0][:: max(1, min(int(timed[1]), len(rows) // 4))]
-                found += [name] * bool(
-                    np.isclose(np.diff(clock), np.median(np.diff(clock)), rtol=0.6).mean() > 0.8
-                    and (np.diff(clock) > 0).mean() > 0.95
-                )
+                steps = np.diff(clock)
+                is_steady = np.isclose(steps, np.median(steps), rtol=0.6).mean() > 0.8
+                is_rising = (steps > 0).mean() > 0.95
+                if is_steady and is_rising:
+                    found.append(name)
     return found
 
 
@@ -43,7 +45,10 @@ def marker_column(rows: pd.DataFrame) -> str:
     found = [name for name in rows if holds_codes(name)]
     if len(found) == 1 or rows.columns[-1] in found:
         return found[-1]
-    state = f"the events could be in {listing(found)}" if found else "no column looks like a marker column"
+    if found:
+        state = f"the events could be in {listing(found)}"
+    else:
+        state = "no column looks like a marker column"
     raise UserError(
         f"it has no header, and {state}. Name one as in --marker '{(found or list(rows))[-1]}' (in a study: "
         "data.variables.marker), or name a file of events with --events."
@@ -54,7 +59,8 @@ def eeg_columns(cells: Cells, free: list[str], data: Data, rate: float) -> list[
     """Recorders write the EEG first, so it is the first block of columns that vary like a signal."""
     values = {name: as_numbers(cells.rows[name]).to_numpy() for name in free}
     kinds = {name: by_content(values[name], rate, is_electrode=False) for name in free}
-    if not (signals := [name for name in free if kinds[name] is None]):
+    signals = [name for name in free if kinds[name] is None]
+    if not signals:
         raise UserError(
             "it has no header, and no column looks like EEG. Pick them as in --channels 'column 2,column 3'."
         )

@@ -41,7 +41,9 @@ def claims(path: Path) -> bool:
 
 def companions(path: Path) -> list[Path]:
     """BciPy keeps the units of its channels in a file of their own."""
-    return [path.with_name("devices.json")] if path.name == "raw_data.csv" else []
+    if path.name == "raw_data.csv":
+        return [path.with_name("devices.json")]
+    return []
 
 
 def _column(names: list[str], given: str | None) -> str | None:
@@ -53,21 +55,27 @@ def _column(names: list[str], given: str | None) -> str | None:
 def _read_time(cells: Cells, data: Data, recording: Recording) -> list[str]:
     """Set the rate, the clock and the gaps, and return the columns that hold times."""
     rows, given = cells.rows, data.variables.time
-    times = [name for name in rows if _TIME.fullmatch(name)] if cells.has_header else table_columns.time_columns(rows)
-    if named := _column(list(rows), given):
+    if cells.has_header:
+        times = [name for name in rows if _TIME.fullmatch(name)]
+    else:
+        times = table_columns.time_columns(rows)
+    named = _column(list(rows), given)
+    if named:
         times = [named]
     elif given and not data.events:
         raise UserError(f"it has no column '{given}'. {suggest(given, rows)}")
     found = _RATE.search(cells.preamble)
     stated = float(found[1]) if found else None
-    if column := _column(list(rows), "sampling rate"):  # OpenViBE before version 2
+    column = _column(list(rows), "sampling rate")
+    if column:  # OpenViBE before version 2
         stated = float(as_numbers(rows[column]).max())
     recording.sfreq = data.sfreq or stated
     if data.sfreq and stated and abs(stated / data.sfreq - 1) > 0.001:
         recording.warnings.append(f"the file says {stated:g} Hz; {data.sfreq:g} is used, as you asked")
     for name in times:
         suffix = _TIME.fullmatch(name)
-        if not (timed := timestamps.read_clock(rows[name], cells.units[name] or (suffix["unit"] if suffix else None))):
+        timed = timestamps.read_clock(rows[name], cells.units[name] or (suffix["unit"] if suffix else None))
+        if not timed:
             continue
         recording.clock, rate = timed
         recording.gaps = timestamps.clock_gaps(recording.clock, rate)
@@ -111,7 +119,8 @@ def _read_openvibe_events(rows: pd.DataFrame, recording: Recording) -> None:
     if found and recording.clock is not None and recording.sfreq:
         samples = timestamps.samples_at(np.array([time for _, time in found]), recording.clock, recording.sfreq)
         events = pd.DataFrame({"sample": samples, "name": [_OPENVIBE_NAMES.get(code, code) for code, _ in found]})
-        if outside := int((samples < 0).sum()):
+        outside = int((samples < 0).sum())
+        if outside:
             recording.notes.append(f"left out, since no signal was recorded then: {counted(outside, 'event')}")
         recording.events = events[samples >= 0].reset_index(drop=True)
     recording.fields = pd.DataFrame({_OPENVIBE[0]: recording.events["name"]})
@@ -170,7 +179,8 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
     free = [name for name in names if name not in (*taken, *markers, *chosen.values()) and name.lower() not in excluded]
     remarks = [name for name in free if holds_no_numbers(rows[name])]
     channels = [name for name in free if name not in remarks]
-    if named := [name for name in remarks if not name.startswith("unnamed ")]:
+    named = [name for name in remarks if not name.startswith("unnamed ")]
+    if named:
         recording.notes.append(f"columns without numbers are left out: {listing(named)}")
     if cells.has_header or any(name.lower() in channels for name in data.channels):
         recording.channels = channels
