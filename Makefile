@@ -10,13 +10,27 @@ endif
 TOUCH := $(BIN)/python -c "import pathlib, sys; [pathlib.Path(name).touch() for name in sys.argv[1:]]"
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint setup
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+FAST := tests/data tests/protocols tests/scoring tests/study tests/analysis tests/label_free tests/test_architecture.py \
+	tests/models/test_models.py tests/training/test_training.py tests/sweep/test_sweeps.py
+
+.PHONY: demo test test-fast coverage lint docs setup
 
 demo: $(VENV)/.runtime
 	$(BIN)/p300lit run quickstart
 
 test: setup
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+test-fast: export P300LIT_DATA :=
+test-fast: setup
+	$(PYTEST) $(FAST)
+
+coverage: setup
+	$(PYTEST) --cov p300lit --cov-report term-missing:skip-covered
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 lint: setup
 	$(BIN)/ruff check .

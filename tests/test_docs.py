@@ -1,5 +1,6 @@
 """The manual agrees with the code, and its examples run."""
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -80,6 +81,19 @@ def test_each_model_is_listed_with_its_parameters_and_blocks(kind):
     assert text.count("\n") == 1  # one row with its measurements, and one with its parameters
 
 
+def test_the_api_reference_has_every_public_name_and_method():
+    entries = re.findall(r"(?m)^::: p300lit\.(\w+)\n(?:.*\n +members: \[(.*)\])?", PAGES["api-reference.md"])
+    assert sorted(name for name, _ in entries) == sorted(p300lit.__all__)
+    for name, members in entries:
+        docs = {key: inspect.getdoc(member) or "" for key, member in vars(getattr(p300lit, name)).items()}
+        public = {key for key, doc in docs.items() if "Examples\n" in doc and not key.startswith("_")}
+        assert public == set(re.findall(r"\w+", members))
+
+
+def test_only_one_page_speaks_of_earlier_releases():
+    assert [name for name, text in PAGES.items() if re.search(r"(first|second)\srelease", text)] == ["upgrading.md"]
+
+
 def test_links_lead_somewhere():
     for name, text in PAGES.items():
         for target, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", text):
@@ -138,7 +152,7 @@ def test_commands_and_programs_run(cli, workspace, monkeypatch, request):
             raws[f"s{subject}"][run - 1].save(f"{folder}/sub-0{subject}_run-{run}_raw.fif")
     monkeypatch.setattr(ui, "mlflow_ui", no_server)
     monkeypatch.setattr(ui, "optuna_ui", no_server)
-    order = ["README.md", *re.findall(r"(?m)^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"])]
+    order = ["README.md", "index.md", *re.findall(r"(?m)^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"])]
     assert sorted(order) == sorted(PAGES)
     real, count = [], 0
     for page in order:

@@ -25,6 +25,5 @@ class Origin:
         """For a model of these channels that learnt from these rows, and from `earlier` in pretraining."""
         known, present = dataset.provenance, dataset.survey.channels
         seen = sorted([*earlier, *dataset.identify(rows)])
-        return cls(
-            known.in_microvolts, known.reading, seen, interpolated_from=present * bool(lacking(channels, present))
-        )
+        interpolated_from = list(present) if lacking(channels, present) else []
+        return cls(known.in_microvolts, known.reading, seen, interpolated_from=interpolated_from)

@@ -16,26 +16,21 @@ from pydantic import (
 )
 
 from p300lit.data.settings import USUAL_IDLE, Data, Preprocess
+from p300lit.errors import suggest
 from p300lit.models.recipe import CURRENT, Edition
 from p300lit.protocols.settings import Protocol
+from p300lit.scoring.metrics import FLASH_METRICS
 from p300lit.settings import Misplaced, Names, Settings, as_list
 from p300lit.study.optuna_choices import PrunerChoice, SamplerChoice
 
-Objective = Literal[
-    "auc",
-    "average_precision",
-    "accuracy",
-    "balanced_accuracy",
-    "precision",
-    "recall",
-    "f1",
-    "char_accuracy",
-    "mean_char_accuracy",
-    "itr",
-    "stop_accuracy",
-    "stop_flashes",
-    "stop_itr",
-]
+_SPELLER_METRICS = ("char_accuracy", "mean_char_accuracy", "itr", "stop_accuracy", "stop_flashes", "stop_itr")
+METRICS = (*FLASH_METRICS, *_SPELLER_METRICS)  # that a search can go by
+
+
+def _known_metric(name: str) -> str:
+    if name not in METRICS:
+        raise ValueError(f"'{name}' is not a choice. {suggest(name, METRICS)}")
+    return name
 
 
 def _printable(name: str) -> str:
@@ -99,7 +94,7 @@ class Sweep(Settings):
     timeout: PositiveFloat | None = None
     sampler: SamplerChoice = "tpe"
     pruner: PrunerChoice = "auto"
-    metric: Objective = "auc"
+    metric: Annotated[str, AfterValidator(_known_metric)] = "auc"
     against: Literal["parameters", "seconds", "electrodes"] | None = None
     repeats: PositiveInt | None = None
     tune_on: Names = Field(default_factory=list)

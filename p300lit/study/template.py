@@ -45,7 +45,7 @@ sweep:  # for models with a `search`; `p300lit trials {name}` lists what was tri
   trials: {trials}  # the first is the model's defaults; raise this and run again to search further
   metric: auc  # on validation data
   share: subjects  # one search for all subjects, since one person's validation set is mostly noise
-  keep: {keep}  # the result is the average of so many best trials; set 1 for a decoder that can be exported
+  keep: {keep}  # the result is the average of so many best trials
   confirm: {confirm}  # further validation sets on which the leaders are compared again{idle}
 """
 _FIXED = "  prior-lda: {kind: prior-lda}  # nothing is searched, since the data are too few for a validation set"

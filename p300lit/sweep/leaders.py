@@ -11,11 +11,11 @@ _CHALLENGERS = 2  # beyond those that are kept
 
 def leaders(trials: Sequence[Trial], sweep: Sweep, defaults: Trial | None) -> list[Trial]:
     """The trials that may be kept, best first. To be confirmed, a few more take part, and the defaults."""
+    count = sweep.keep + _CHALLENGERS if sweep.confirm else sweep.keep
     ranked: list[Trial] = []
     for trial in sorted((trial for trial in trials if trial.state == "complete"), key=sweep.rank_key):
-        if len(ranked) < sweep.keep + _CHALLENGERS * bool(sweep.confirm) and all(
-            trial.params != t.params for t in ranked
-        ):
+        is_repeat = any(trial.params == earlier.params for earlier in ranked)
+        if len(ranked) < count and not is_repeat:
             ranked.append(trial)
     if sweep.confirm and defaults and defaults not in ranked:
         return [*ranked, defaults]

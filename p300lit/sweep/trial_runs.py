@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
-from p300lit.study.schema import Objective
+from p300lit.study.schema import METRICS
 from p300lit.sweep.trial import Trial
 from p300lit.tracking.runs import STATUS, Experiment, RunRef, Series
 from p300lit.training.hooks import Curve
 
 _RESULT_NAMES = {"train_loss", "val_loss", "score", "overlap", "fit_seconds"}
-_RESULT_NAMES |= {f"val_{metric}" for metric in get_args(Objective)}
+_RESULT_NAMES |= {f"val_{metric}" for metric in METRICS}
 
 
 def curve_series(curve: Curve, start: int = 0) -> Series:

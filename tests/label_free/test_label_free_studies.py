@@ -17,8 +17,9 @@ STUDY = {
 }
 
 
-def test_label_free_models_run_at_calibration_0_and_resume(workspace, monkeypatch):
+def test_label_free_models_run_at_calibration_0_and_resume(workspace, monkeypatch, caplog):
     rows = run(STUDY, workspace, report=True)
+    assert caplog.text.count("pending patent") == 1 and "'umm' uses the mean-difference method" in caplog.text
     found = {(row["model"], row["calibration"]): row for row in rows if row["subject"] == "sim1"}
     assert set(found) == {("bayes", 0), ("umm", 0), ("lda", "all")}
     bayes, umm, lda = found.values()

@@ -63,5 +63,6 @@ def coverage(present: Sequence[str], wanted: Sequence[str], who: str) -> tuple[s
         f"{who} has {len(wanted) - len(missing)} of the {len(wanted)} electrodes. {listing(missing)} are interpolated "
         f"from neighbours up to {100 * distance.max():.1f} cm away."
     )
-    poor = f" {listing(far)} lie over {100 * _FAR:g} cm from any, so their signal is largely a guess."
-    return sentence + poor * bool(far), bool(far)
+    if far:
+        sentence += f" {listing(far)} lie over {100 * _FAR:g} cm from any, so their signal is largely a guess."
+    return sentence, bool(far)

@@ -201,7 +201,7 @@ def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:
         else:
             whose = ""
         left = f"Of the test epochs{whose}, {shares[worst]:.1%} shared samples with a training or validation epoch."
-    return purged * bool(purge) + left
+    return purged + left if purge else left
 
 
 def _spelling(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:

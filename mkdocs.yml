@@ -1,0 +1,46 @@
+site_name: p300lit
+theme: {name: readthedocs, highlightjs: false}
+use_directory_urls: false  # so the site also opens from a folder
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+markdown_extensions: [tables, {toc: {permalink: true, toc_depth: 3}}]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            members_order: source
+nav:
+  - Start: index.md
+  - Tutorials:
+      - From recordings to a decoder: tutorial.md
+      - Lightning: lightning.md
+  - How-to guides:
+      - Your own data: your-data.md
+      - Sweeps: sweeps.md
+      - Transfer: transfer.md
+      - Your own models: own-models.md
+      - Decoders: decoders.md
+      - Spellers: spellers.md
+      - New sessions: sessions.md
+      - Spelling without labels: unlabelled.md
+      - MLflow: mlflow.md
+      - Clusters: clusters.md
+      - From Python: python-api.md
+      - Upgrading: upgrading.md
+  - Reference:
+      - The study file: study-file.md
+      - Models: models.md
+      - Limits: limits.md
+      - API reference: api-reference.md
+  - Explanation:
+      - Statistics and report: reports.md
+      - Which parameter matters: importance.md
+      - The papers: papers.md
+      - Performance: performance.md
+      - Architecture: architecture.md
