@@ -2,7 +2,7 @@
 
 python benchmarks/accelerator.py [--repeats N]
 
-Both sides have the same splits, first weights and batches. Their rounding differs, and some of their dropout masks.
+Both sides have the same splits, first weights, batches and dropout masks. Their rounding differs.
 """
 
 import argparse
