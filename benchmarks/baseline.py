@@ -1,5 +1,6 @@
 """The glue that a researcher would write from the tutorials of Lightning, MLflow and Optuna."""
 
+import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,8 @@ from pytorch_lightning.loggers import MLFlowLogger
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
+
+logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)  # it would greet each of a hundred fits
 
 
 def glorot(network: nn.Module) -> nn.Module:

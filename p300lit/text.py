@@ -74,3 +74,10 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     writer.writerow(map(cell, columns))
     writer.writerows([cell(row.get(column)) for column in columns] for row in rows)
     return out.getvalue()
+
+
+def same_name(wanted: str, name: str) -> bool:
+    """Whether a user's word means this subject, session or run: '2' means 'run02' too."""
+    parts = natural(name)
+    by_number = wanted.isdecimal() and len(parts) == 3 and parts[1:] == [int(wanted), ""]
+    return by_number or wanted.lower() == name.lower()

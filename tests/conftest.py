@@ -74,7 +74,7 @@ def _remembering(folder):
         altered = item.load.__module__.startswith("test_")  # a test plants a fault as the file is read
         if altered or item.member or not Path(item.origin).resolve().is_relative_to(folder):
             return read_uniform(item, settings)
-        key = repr((item.origin, item.name, item.content, item.ids, item.overrule, settings))
+        key = repr((item.origin, item.name, item.content, item.ids, item.stated_ids, settings))
         recent[key] = recent.pop(key, None) or list(read_uniform(item, settings))
         if len(recent) > 50:
             del recent[next(iter(recent))]

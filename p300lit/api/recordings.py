@@ -66,7 +66,8 @@ def inspect(recordings: Any, *, plot: Where | None = None, reject_uv: float = 10
     dict
         Plain data, as ``p300lit inspect --json`` prints it. Among its keys are `subjects`, `channels`, `rates`,
         `unit`, `events` (counts by name), `n_target`, `n_nontarget`, `dropped` (counts by reason), `notes` on what
-        was inferred, and `warnings`. `dropped` is what a study with this `reject_uv` drops, and `dropped_by_default`
+        was inferred, `origins` (where the events, labels, unit, rate, channels and ids came from), and `warnings`.
+        `dropped` is what a study with this `reject_uv` drops, and `dropped_by_default`
         what one without it does.
 
     Examples

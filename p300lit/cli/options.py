@@ -32,14 +32,15 @@ _LISTS = {
     "matrix": "A speller's rows, such as ABC,DEF.",
 }
 _VALUES = {
-    "sfreq": "The sampling rate in Hz.",
+    "sfreq": "The rate at which the signal was recorded, in Hz.",
     "unit": "V, mV, uV or nV.",
     "tmin": "When ready-cut epochs start, in seconds.",
     "source": "A named data set; see `p300lit list`.",
     "pattern": "Where ids are in the paths, such as {subject}/*_{run}.",
     "signal": "The variable that holds the EEG.",
-    "marker": "The channel, column, field, variable or stream of events.",
+    "marker": "The channel, column, field, variable or stream of events; or 'annotations'.",
     "stimulus": "The same for stimulus codes.",
+    "time": "The column or variable of times.",
     "codes": "rows-first, columns-first or items.",
     "encoding": "The code page of text files.",
 }
@@ -60,7 +61,10 @@ def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
         data = {key: value for key in (*_LISTS, *_VALUES) if (value := arguments.pop(key))}
         for key in _LISTS.keys() & data.keys():
             data[key] = [word for words in data[key] for word in _split(key, words) if word.strip()]
-        for section, keys in (("variables", ("signal", "marker", "stimulus")), ("speller", ("matrix", "codes"))):
+        for section, keys in (
+            ("variables", ("signal", "marker", "stimulus", "time")),
+            ("speller", ("matrix", "codes")),
+        ):
             stated_keys = {key: data.pop(key) for key in keys if key in data}
             if stated_keys:
                 data[section] = stated_keys

@@ -1,18 +1,30 @@
 """What a reader returns: one run's signal and events, as the file gives them."""
 
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from p300lit.data.precedence import Claim, Source, overruled, strongest
 from p300lit.data.settings import Data
 from p300lit.data.speller import Speller
 
 UNLABELLED = -1
+BY_PATH = "the path"
 NO_START = (
     "it does not say when its epochs start, so they are taken to start at the flash; state it with --tmin (data.tmin)"
 )
+
+
+class BadSpan(NamedTuple):
+    """Samples that a mark of this name calls bad."""
+
+    first: int
+    last: int
+    name: str
 
 
 @dataclass
@@ -21,8 +33,12 @@ class Recording:
 
     `signal` is (channels, samples), or (epochs, channels, times) with `tmin` set. `events` are those that the format
     lists as such, or `no_events()`, with the columns `sample` and `name`. A reader that knows more adds `label` (1,
-    0, `UNLABELLED`, or NaN for events that are not flashes), `stimulus`, `character`, or per-epoch `subject`,
-    `session` and `run`.
+    0, `UNLABELLED`, or NaN for events that are not flashes), `stimulus`, `character`, `rejected` for
+    those that the file flags as bad, or per-epoch `subject`, `session` and `run`.
+
+    A reader reports what the file says, and puts what a sidecar says or what it guesses in `claims`. It does not apply
+    the user's rate, unit, start or channels: `decide` weighs them all. It adds any other option that it acts on to
+    `used`, since one that no recording uses is refused.
 
     A reader does not choose among the other places that may hold events. It offers them, and `settle_events` chooses
     by `--marker`, `--stimulus` and the usual names:
@@ -40,11 +56,13 @@ class Recording:
     events: pd.DataFrame
     unit: str | None = None  # a key of MICROVOLTS; "counts" for A/D units; None where the file does not say
     unit_origin: str = "stated by the file"
+    # Channels with a unit of their own, which the reader has brought to `unit`.
+    converted: dict[str, str] = field(default_factory=dict)
     tmin: float | None = None
     roles: dict[str, str] = field(default_factory=dict)  # channels that the file marks: eog, bad, or other
     ids: dict[str, str] = field(default_factory=dict)  # subject, session, run, and part (train or test)
     weak_ids: dict[str, str] = field(default_factory=dict)  # used only where the path gives none
-    bad: list[tuple[int, int]] = field(default_factory=list)  # (first, last) samples that the file marks as bad
+    bad: list[BadSpan] = field(default_factory=list)
     fields: pd.DataFrame = field(default_factory=pd.DataFrame)
     lists: dict[str, pd.DataFrame] = field(default_factory=dict)
     lines: dict[str, np.ndarray] = field(default_factory=dict)
@@ -52,10 +70,37 @@ class Recording:
     # Breaks in time: the first sample after each, and the seconds that the file's clock skips there (0 if unknown).
     gaps: dict[int, float] = field(default_factory=dict)
     clock: np.ndarray | None = None  # each sample's timestamp in seconds, which a separate file of events may refer to
+    first_sample: int = 0  # how many were acquired before the first that is stored, as after a crop
+    start_date: float | None = None  # of the first sample, in seconds since 1970
     speller: Speller | None = None
     text: str | None = None  # what was spelled, where labels must be worked out from it
     notes: list[str] = field(default_factory=list)  # what was inferred
     warnings: list[str] = field(default_factory=list)
+    claims: dict[str, list[Claim]] = field(default_factory=dict)  # for the facts 'rate' and 'unit'
+    origins: dict[str, str] = field(default_factory=dict)  # by fact: whose word counted
+    used: set[str] = field(default_factory=set)  # keys of `data`, and 'key=word' for the words of a list
+
+    def rate_claims(self, stated: float | None) -> list[Claim]:
+        return [Claim(stated, Source.USER, "--sfreq"), Claim(self.sfreq, Source.FILE), *self.claims.get("rate", [])]
+
+    def rate(self, stated: float | None) -> float | None:
+        """The sampling rate that counts, given the one that the user has stated."""
+        winner = strongest(self.rate_claims(stated))
+        return winner.value if winner else None
+
+    def decide(
+        self,
+        fact: str,
+        claims: list[Claim],
+        show: Callable[[Any], str] = str,
+        agree: Callable[[Any, Any], bool] = operator.eq,
+    ) -> Claim | None:
+        """The claim that counts. Its origin is noted, and so are those that it overrules."""
+        winner = strongest(claims)
+        if winner:
+            self.origins[fact] = winner.origin
+            self.warnings += overruled(winner, claims, show, agree)
+        return winner
 
 
 @dataclass(frozen=True)
@@ -76,7 +121,9 @@ class Item:
     content: str  # a hash
     load: Callable[[], Iterable[Recording]]
     ids: dict[str, str] = field(default_factory=dict)
-    overrule: bool = False  # whether `ids` win over those that the reader finds
+    stated_ids: tuple[str, ...] = ()  # the keys of `ids` that the user has given; the others are guesses
+    ids_from: str = BY_PATH
+    warnings: tuple[str, ...] = ()
     member: Membership | None = None
 
 

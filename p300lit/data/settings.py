@@ -141,6 +141,11 @@ class Data(Settings):
         return self
 
     @property
+    def event_words(self) -> list[str]:
+        """The events that the user asks for by name. No clean-up removes one of them."""
+        return [*self.target, *self.nontarget, *self.idle]
+
+    @property
     def n_simulated_subjects(self) -> int:
         return self.subjects if isinstance(self.subjects, int) else 4
 

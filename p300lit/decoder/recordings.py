@@ -18,6 +18,7 @@ from p300lit.data.readers.sources import open_recordings
 from p300lit.data.settings import USUAL_IDLE
 from p300lit.data.uniform.labels import AS_ITEMS
 from p300lit.data.uniform.recording import UniformRecording, read_uniform
+from p300lit.data.uniform.stated import Usage
 from p300lit.decoder.adaptation import far_channels, thinned
 from p300lit.decoder.adaptive_model import Follower, known_statistics
 from p300lit.decoder.member import Member, channels_of
@@ -51,8 +52,13 @@ class NewRecordings:
             followers = []
         items, data = open_recordings(self.given, self.options)
         like = self.origin.reading | {"needed": self.origin.interpolated_from or channels_of(self.members)}
+        usage = Usage(data)
         for number, recording in enumerate(chosen_recordings(items, data, partial(read_uniform, like=like))):
+            usage.add(recording)
             yield self._score(recording, number, followers), recording
+        # Not refused, since one recording may well lack what the options of a whole data set name.
+        for warning in [*usage.unused(), *usage.unmatched()]:
+            log.warning(warning)
 
     def text(
         self, repetitions: int | None, rule: dict[str, float] | None, abstain: bool, corpus: str | PathLike[str] | None

@@ -13,10 +13,11 @@ from p300lit.analysis.invocation import note_invocation
 from p300lit.analysis.repair import Artifacts
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import EnteredFacts
+from p300lit.data import READING
 from p300lit.data.combining import all_items
 from p300lit.data.description.summary import class_averages, describe, summary_lines
 from p300lit.data.description.types import Description
-from p300lit.data.epoching.dataset import READING, Dataset
+from p300lit.data.epoching.dataset import Dataset
 from p300lit.data.readers.sources import open_recordings
 from p300lit.data.settings import Data
 from p300lit.engine.model_logger import versions

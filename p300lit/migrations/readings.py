@@ -1,18 +1,19 @@
-"""Whether recordings are read today as the first release read them, for the workspaces that it made.
+"""Whether recordings are read today as they were when an earlier release stored work on them.
 
 A stored study keeps a description of its data and the class averages. Where today's reading gives the same, the study
-keeps its data's key, and with it its fits. Elsewhere the data gets a new key, so nothing misread is served again.
+keeps its data's key, and with it its fits. Elsewhere the data gets a new key, so no fit of misread epochs is reused.
 """
 
 import inspect
 import logging
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from p300lit.data import READING
 from p300lit.errors import UserError, listing
 from p300lit.files import DamagedFile, locked, read_bundle, read_either, read_json, write_json
 
@@ -22,109 +23,178 @@ if TYPE_CHECKING:
     from p300lit.data.settings import Data
 
 log = logging.getLogger(__name__)
+_VERDICTS = f"readings{READING}.json"
 _COMPARED = {
-    "the channels": ("channels",),
-    "the rate": ("rates",),
-    "the unit": ("unit",),
-    "the subjects, sessions or runs": ("subjects", "sessions", "runs"),
-    "the flashes or their labels": ("n_flashes", "n_target", "n_nontarget"),
-    "the dropped epochs": ("n_dropped",),
-    "the speller": ("speller",),
+    "channels": "the channels",
+    "rates": "the rate",
+    "unit": "the unit",
+    "subjects": "the subjects",
+    "sessions": "the sessions",
+    "runs": "the runs",
+    "n_target": "targets",
+    "n_nontarget": "non-targets",
+    "n_unlabelled": "unlabelled flashes",
+    "n_dropped": "dropped epochs",
+    "speller": "the speller",
+}
+_CACHED = {
+    "the flashes or their labels": ("label", "subject"),
+    "the stimulus codes or the characters": ("stimulus", "character", "repetition"),
 }
 
 
 def open_dataset(items: Sequence["Item"], data: "Data", root: Path) -> "Dataset":
-    """The recordings under a key that no misread epochs have."""
+    """The recordings under a key that no fit of misread epochs has."""
     from p300lit.data.epoching.dataset import Dataset, dataset_key
 
-    if "made_by" in (read_either(root / "workspace.json") or {}):  # the first release did not sign its workspaces
-        return Dataset(items, data, root / "cache")
-    key = dataset_key(items, data)
+    # The first release did not sign its workspaces. In those, the second took the edition 2 for all that was new.
+    usual = 1 if "made_by" in (read_either(root / "workspace.json") or {}) else 2
+    verdicts = {}
     with locked(root / "locks" / "readings.lock"):
-        verdicts = _verdicts(root)
-        if key not in verdicts:
-            for path in root.glob("studies/*/study.json"):
-                facts: Mapping[str, Any] | None = read_json(path)
-                if facts and facts["data"]["key"] == key:
-                    verdicts[key] = _check(items, data, root, path.parent, facts)
-                    break
-    if verdicts.get(key):
+        for edition in sorted({1, usual}, reverse=True):
+            key = dataset_key(items, data, edition)
+            verdicts[edition] = _verdict(items, data, root, key, trust_cache=edition == usual)
+            if verdicts[edition] == []:
+                return Dataset(items, data, root / "cache", edition=edition, lenient=True)
+    changed = next(filter(None, verdicts.values()), None)
+    if changed:
         log.warning(
-            f"The first release misread these recordings ({listing(verdicts[key])}). Results that it stored are kept, "
+            f"An earlier release misread these recordings ({'; '.join(changed)}). Results that it stored are kept, "
             "and not reused."
         )
-    return Dataset(items, data, root / "cache", anew=verdicts.get(key) != [])
+    return Dataset(items, data, root / "cache", edition=READING if verdicts[usual] else usual, lenient=bool(changed))
 
 
 def misreading(root: Path, folder: Path, facts: Mapping[str, Any]) -> str | None:
-    """A note for a study whose results rest, or may rest, on epochs that the first release misread."""
-    if "reading" in facts or facts["data"]["simulated"]:
+    """A note for a study whose results rest, or may rest, on epochs that an earlier release misread."""
+    if not _is_of_earlier_reading(facts) or facts["data"]["simulated"]:
         return None
-    advice = "Run the study again to replace them."
+    release = "the second release" if "reading" in facts else "the first release"
     changed = _verdicts(root).get(facts["data"]["key"])
     if changed is None:
         try:
             changed = _check_stored(root, folder, facts)
         except UserError as error:
             return (
-                "These results may rest on epochs that the first release misread, which cannot be checked here "
+                f"These results may rest on epochs that {release} misread, which cannot be checked here "
                 f"({str(error).split('. ')[0].rstrip('.')}). Running the study again checks them, and replaces them."
             )
-    if changed:
-        return f"These results rest on epochs that the first release misread ({listing(changed)}). {advice}"
-    return None
+    if not changed:
+        return None
+    return (
+        f"These results rest on epochs that {release} misread ({'; '.join(changed)}). "
+        "Run the study again to replace them."
+    )
+
+
+def _is_of_earlier_reading(facts: Mapping[str, Any]) -> bool:
+    return facts.get("reading", 1) < READING
 
 
 def _verdicts(root: Path) -> dict[str, list[str]]:
-    """By the data's key in the first release: what differs today."""
-    return read_json(root / "readings.json") or {}
+    """By the data's key: what differs today from what was stored under it."""
+    return read_json(root / _VERDICTS) or {}
+
+
+def _remember(root: Path, key: str, changed: list[str]) -> list[str]:
+    with suppress(OSError):  # a workspace that cannot be written can still be read
+        write_json(root / _VERDICTS, _verdicts(root) | {key: changed})
+    return changed
+
+
+def _verdict(items: Sequence["Item"], data: "Data", root: Path, key: str, *, trust_cache: bool) -> list[str] | None:
+    """What differs today, or None if no earlier release has left anything under this key."""
+    if key in _verdicts(root):
+        return _verdicts(root)[key]
+    for path in root.glob("studies/*/study.json"):
+        facts: Mapping[str, Any] | None = read_json(path)
+        if facts and facts["data"]["key"] == key and _is_of_earlier_reading(facts):
+            return _check(items, data, root, path.parent, facts)
+    if not trust_cache or not _old_survey(root, key).exists():
+        return None
+    # Of recordings that were only pretrained on, the cache has all that is known.
+    with _read_today(items, data) as dataset:
+        return _remember(root, key, _against_cache(dataset, root, key))
 
 
 def _check_stored(root: Path, folder: Path, facts: Mapping[str, Any]) -> list[str]:
+    from p300lit.data.combining import all_items
     from p300lit.data.readers.datasets.moabb import open_moabb_set
-    from p300lit.data.readers.sources import find_items
     from p300lit.data.settings import Data
     from p300lit.settings import validate
 
     data = validate(Data, facts["study"]["data"])
-    if data.source == "moabb":  # reading it could start a download
-        if may_have_been_misread(open_moabb_set(data.dataset or "", 0)):
+    if any(one.source == "moabb" for one in (data, *data.more)):  # reading it could start a download
+        if "reading" not in facts and may_have_been_misread(open_moabb_set(data.dataset or "", 0)):
             raise UserError("it moved the onsets of MOABB sets like this one, or scaled them twice")
         return []
-    if not data.path:
+    if not data.path and not data.more:
         raise UserError("they were passed from Python")
-    items = find_items(data)
+    items = all_items(data)
     if any(facts["data"]["files"].get(item.name, item.content) != item.content for item in items):
-        raise UserError("the files have changed, or a file of events is now read with them")
+        raise UserError("the files have changed, or other files beside them are now read with them")
     return _check(items, data, root, folder, facts)
+
+
+@contextmanager
+def _read_today(items: Sequence["Item"], data: "Data") -> Iterator["Dataset"]:
+    from p300lit.data.epoching.cache import temporary_cache
+    from p300lit.data.epoching.dataset import Dataset
+
+    with temporary_cache() as cache:
+        yield Dataset(items, data, cache, lenient=True)
 
 
 def _check(items: Sequence["Item"], data: "Data", root: Path, folder: Path, facts: Mapping[str, Any]) -> list[str]:
     """Read the recordings, and return and remember what differs from what the study stored of them."""
     from p300lit.data.description.summary import class_averages, describe
-    from p300lit.data.epoching.cache import temporary_cache
-    from p300lit.data.epoching.dataset import Dataset
     from p300lit.data.settings import Preprocess
 
     before, preprocess = facts["data"], Preprocess(**facts["study"]["preprocess"])
-    with temporary_cache() as cache:
-        dataset = Dataset(items, data, cache)
+    with _read_today(items, data) as dataset:
         now, averages = describe(dataset, preprocess), class_averages(dataset, preprocess)["mean"]
-    changed = [what for what, keys in _COMPARED.items() if any(before.get(key) != now.get(key) for key in keys)]
+    changed = _differences(before, now)
     with suppress(DamagedFile):
         old = read_bundle(folder / "erp.npz")[1]["mean"]
-        if not changed and not np.allclose(averages, old, rtol=0, atol=1e-4 * np.abs(old).max()):
-            changed.append("the onsets, the amplitudes or the filtering")
-    survey = root / "cache" / f"{before['key']}.survey.npz"
-    with suppress(DamagedFile):
-        old_flashes = read_bundle(survey)[1]
-        numbers = ("stimulus", "character", "repetition")
-        if not changed and not all(np.array_equal(old_flashes[name], dataset.flashes[name]) for name in numbers):
-            changed.append("the stimulus codes or the characters")
-    with suppress(OSError):  # a workspace that cannot be written can still be read
-        write_json(root / "readings.json", _verdicts(root) | {before["key"]: changed})
-        survey.unlink(missing_ok=True)  # it lacks today's notes and warnings
+        is_same = old.shape == averages.shape and np.allclose(averages, old, rtol=0, atol=1e-4 * np.abs(old).max())
+        if not changed and not is_same:
+            changed = ["the onsets, the amplitudes or the filtering"]
+    return _remember(root, before["key"], changed or _against_cache(dataset, root, before["key"]))
+
+
+def _differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    changed = []
+    for key, what in _COMPARED.items():
+        then, today = before.get(key), now.get(key)
+        if then == today:
+            continue
+        if key == "speller":
+            changed.append(what)
+        else:
+            changed.append(f"{what}: {_shown(then)} then, {_shown(today)} now")
     return changed
+
+
+def _shown(value: Any) -> str:
+    return listing(value, 4) if isinstance(value, list) else str(value)
+
+
+def _old_survey(root: Path, key: str) -> Path:
+    return root / "cache" / f"{key}.survey.npz"
+
+
+def _against_cache(dataset: "Dataset", root: Path, key: str) -> list[str]:
+    """How the flashes differ from those that were cached, if they still are."""
+    try:
+        header, old = read_bundle(_old_survey(root, key))
+    except DamagedFile:
+        return []
+    if (header["channels"], header["rates"]) != (dataset.survey.channels, dataset.survey.rates):
+        return ["the channels or the rate"]
+    for what, columns in _CACHED.items():
+        if not all(np.array_equal(old[name], dataset.flashes[name]) for name in columns):
+            return [what]
+    return []
 
 
 def may_have_been_misread(dataset: Any) -> bool:

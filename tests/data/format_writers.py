@@ -3,12 +3,15 @@
 import struct
 from datetime import UTC, datetime, timedelta
 
+import mne
 import numpy as np
+import pandas as pd
 from scipy.io import savemat
 
 RATE, NAMES = 128, ["Fz", "Cz", "Pz", "Oz"]
 AT = 256 + 160 * np.arange(20)
 CODES = np.where(np.arange(20) % 5 == 2, 2, 1)
+WORDS = np.where(CODES == 2, "Target", "NonTarget")
 SIGNAL = np.random.default_rng(0).normal(0, 10, (4, 30 * RATE)).round(1)  # µV
 
 
@@ -17,6 +20,82 @@ def line(values=CODES, at=AT, held=8, length=30 * RATE):
     for sample, value in zip(at, np.broadcast_to(values, len(at)), strict=True):
         out[sample : sample + held] = value
     return out
+
+
+def raw(signal=SIGNAL, names=NAMES, words=WORDS, at=AT, first=0, **lines):
+    """With annotations unless `words` is None, and with `lines` as stim channels."""
+    info = mne.create_info([*names, *lines], RATE, ["eeg"] * len(names) + ["stim"] * len(lines))
+    made = mne.io.RawArray(np.vstack([signal * 1e-6, *lines.values()]), info, first, verbose="error")
+    if words is not None:
+        made.set_annotations(mne.Annotations(at / RATE, 0, words))
+    return made
+
+
+def fif(path, made=None, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (raw() if made is None else made).save(path, fmt="double", verbose="error", **options)
+    return path
+
+
+def cut(signal=SIGNAL, at=AT):
+    """(epochs, channels, times), from 16 samples before each flash."""
+    return np.stack([signal[:, sample - 16 : sample + 112] for sample in at])
+
+
+def epochs(words=WORDS, tmin=-0.125, metadata=None):
+    kinds, codes = np.unique(words, return_inverse=True)
+    events, ids = np.c_[AT, 0 * AT, codes + 1], {str(kind): i + 1 for i, kind in enumerate(kinds)}
+    info = mne.create_info(NAMES, RATE, "eeg")
+    return mne.EpochsArray(cut() * 1e-6, info, events, tmin, ids, metadata=metadata, verbose="error")
+
+
+def csv(path, signal=SIGNAL, **columns):
+    pd.DataFrame(
+        {"time": np.arange(signal.shape[1]) / RATE, **dict(zip(NAMES, signal, strict=True)), **columns}
+    ).to_csv(path, index=False)
+    return path
+
+
+def brainvision(path, signal=SIGNAL, marks=None, stem=None, common=""):
+    """`marks` are (type, description, sample, length). `stem` is the name that the header gives the other two files."""
+    stem = stem or path.stem
+    if marks is None:
+        marks = [("Stimulus", f"S{code:3}", at, 1) for at, code in zip(AT, CODES, strict=True)]
+    start = f"[Common Infos]\nCodepage=UTF-8\nDataFile={stem}.eeg\n"
+    layout = "" if "DataFormat" in common else "DataFormat=BINARY\nDataOrientation=MULTIPLEXED\n"
+    header = (
+        f"Brain Vision Data Exchange Header File Version 1.0\n{start}MarkerFile={stem}.vmrk\n{layout}{common}"
+        f"NumberOfChannels=4\nSamplingInterval={1e6 / RATE}\n[Binary Infos]\nBinaryFormat=IEEE_FLOAT_32\n"
+        "[Channel Infos]\n" + "".join(f"Ch{i}={name},,1,µV\n" for i, name in enumerate(NAMES, 1))
+    )
+    rows = "".join(f"Mk{i}={kind},{text},{at + 1},{n},0\n" for i, (kind, text, at, n) in enumerate(marks, 1))
+    markers = f"Brain Vision Data Exchange Marker File, Version 1.0\n{start}[Marker Infos]\n{rows}"
+    path.write_text(header, "utf-8")
+    path.with_suffix(".vmrk").write_text(markers, "utf-8")
+    path.with_suffix(".eeg").write_bytes(signal.T.astype("<f4").tobytes())
+    return path
+
+
+def gdf(path, unit=b"uV", size=1.0, codes=CODES):
+    """Version 1, in records of a second. `size` is that of a microvolt in the file's unit."""
+    header = b"GDF 1.25" + b"0x0 X".ljust(80) * 2 + b"2020010100000000" + struct.pack("<q44xq3I", 1280, 30, 1, 1, 4)
+    header += b"".join(name.encode().ljust(16) for name in NAMES) + b" " * 320 + unit.ljust(8) * 4
+    header += struct.pack("<8d8q", *[-3000 * size] * 4, *[3000 * size] * 4, *[-30000] * 4, *[30000] * 4)
+    header += b" " * 320 + struct.pack("<8i128x", *[RATE] * 4, *[3] * 4)
+    records = np.rint(SIGNAL * 10).astype("<i2").reshape(4, 30, RATE).swapaxes(0, 1).tobytes()
+    events = struct.pack("<B3sI", 1, RATE.to_bytes(3, "little"), len(AT))
+    path.write_bytes(header + records + events + (AT + 1).astype("<u4").tobytes() + codes.astype("<u2").tobytes())
+    return path
+
+
+def bids(root, name="sub-01_task-oddball", signal=SIGNAL, **events):
+    """An EDF without events of its own, and its `events.tsv`. Returns the first."""
+    folder = root / "sub-01" / "eeg"
+    folder.mkdir(parents=True, exist_ok=True)
+    (root / "dataset_description.json").write_text("{}")
+    table = pd.DataFrame({"onset": AT / RATE, "duration": 0, "value": CODES} | events)
+    table.to_csv(folder / f"{name}_events.tsv", sep="\t", index=False)
+    return edf(folder / f"{name}_eeg.edf", eeg=[(own, "uV", 0.1, row) for own, row in zip(NAMES, signal, strict=True)])
 
 
 def edf(path, extra=(), marks=None, starts=None, eeg=None):
@@ -59,8 +138,10 @@ def eeglab(path, events, signal=SIGNAL, layout="flat", **more):
     return path
 
 
-def neuroscan(path, width, stated=0, gain=0.1):
+def neuroscan(path, width, stated=0, gain=0.1, junk=0):
+    """`junk` samples follow the signal."""
     header, body = bytearray(b"Version 3.0".ljust(1200, b"\0")), np.rint(SIGNAL.T / gain).astype(f"<i{width}").tobytes()
+    body += np.resize(np.frombuffer(body, "u1"), junk * 4 * width).tobytes()
     for kind, at, value in (("<H", 370, 4), ("<H", 376, RATE), ("<i", 864, stated), ("<i", 886, 1200 + len(body))):
         struct.pack_into(kind, header, at, value)
     for i, name in enumerate(NAMES):
@@ -111,7 +192,7 @@ def egi(path, whole_numbers=False):
     return path
 
 
-def curry(path):
+def curry(path, names=NAMES):
     header, labels = (".cdt.dpa", ".cdt.dpa") if path.suffix == ".cdt" else (".dap", ".rs3")
     start = dict.fromkeys(["StartYear", "StartMonth", "StartDay", "StartHour", "StartMin", "StartSec"], 1)
     entries = {"NumSamples": SIGNAL.shape[1], "NumChannels": 4, "NumTrials": 1, "SampleFreqHz": RATE, **start}
@@ -125,7 +206,7 @@ def curry(path):
     text += "DEVICE_PARAMETERS START\nDataUnit = uV\nNumChanThisGroup = 4\nDEVICE_PARAMETERS END\n"
     path.with_suffix(header).write_text(text)
     with path.with_suffix(labels).open("a") as file:
-        file.write("\n" + block("LABELS", NAMES) + block("SENSORS", [f"{i} 20 80" for i in range(4)]))
+        file.write("\n" + block("LABELS", names) + block("SENSORS", [f"{i} 20 80" for i in range(4)]))
     events = block("NUMBER_LIST", [f"{at} 0 {code} -1 {at} {at} 0 0 0 0 0" for at, code in zip(AT, CODES, strict=True)])
     events += block("REMARK_LIST", [" "] * len(AT))
     path.with_suffix(".cdt.cef" if path.suffix == ".cdt" else ".cef").write_text("\n" + events)

@@ -11,8 +11,8 @@ from p300lit.data.epoching.dataset import cut_recording
 from p300lit.data.recording import Item, Recording, no_events
 from p300lit.data.settings import Data, Epoching
 from p300lit.data.uniform.channel_kinds import not_eeg
+from p300lit.data.uniform.event_names import named
 from p300lit.data.uniform.events import settle_events
-from p300lit.data.uniform.labels import named
 from p300lit.data.uniform.recording import read_uniform
 from p300lit.data.uniform.triggers import line_events
 

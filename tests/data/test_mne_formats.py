@@ -9,30 +9,14 @@ import numpy as np
 import pandas as pd
 import pybv
 import pytest
-from format_writers import AT, CODES, NAMES, RATE, SIGNAL, line, stream
+from format_writers import AT, CODES, NAMES, RATE, SIGNAL, WORDS, line, stream
+from reading import BY_CODE, check, read
 
 import p300lit
 from p300lit import UserError
-from p300lit.data.readers.sources import open_recordings
-from p300lit.data.uniform.recording import read_uniform
 
-BY_CODE = {"target": 2, "nontarget": 1}
-WORDS = np.where(CODES == 2, "Target", "NonTarget")
 CUT = 10 * RATE  # a record's edge, 64 samples after a flash
 INFO = mne.create_info(NAMES, RATE, "eeg")
-
-
-def read(given, **options):
-    (item,), data = open_recordings(given, options)
-    (run,) = read_uniform(item, data)
-    return run
-
-
-def check(run, gaps=(), names=NAMES, atol=1e-4):
-    assert (run.channels, run.sfreq, run.gaps) == (names, RATE, list(gaps))
-    np.testing.assert_allclose(run.signal, SIGNAL[: len(names)], atol=atol)
-    np.testing.assert_array_equal(run.flashes["sample"], AT)
-    np.testing.assert_array_equal(run.flashes["label"], CODES == 2)
 
 
 @pytest.mark.parametrize("name", ["a.edf", "a.bdf"])
@@ -210,6 +194,7 @@ VENDORS = {
     "fine.cnt": lambda path: write.neuroscan(path, 4, gain=0.001),
     "counted.cnt": lambda path: write.neuroscan(path, 4, SIGNAL.shape[1]),
     "miscounted.cnt": lambda path: write.neuroscan(path, 2, 77),
+    "clipped.cnt": lambda path: write.neuroscan(path, 4, SIGNAL.shape[1], junk=2300),
     "ant.cnt": write.ant,
     "ant64.cnt": lambda path: write.ant(path, True),
     "floats.raw": write.egi,

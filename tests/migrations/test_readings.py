@@ -1,4 +1,4 @@
-"""Workspaces of the first release, whose readers misread some recordings. The data are simulated."""
+"""Workspaces of earlier releases, whose readers misread some recordings. The data are simulated."""
 
 import json
 import shutil
@@ -6,8 +6,11 @@ import shutil
 import pytest
 from helpers import run, scores, simulated_raws
 
+import p300lit
 from p300lit.analysis.stored_study import StoredStudy
+from p300lit.data.epoching import dataset
 from p300lit.data.uniform import recording as uniform
+from p300lit.data.uniform.stated import Usage
 from p300lit.tracking.workspace import Workspace
 from p300lit.training import train as training
 
@@ -65,3 +68,41 @@ def test_results_say_when_their_recordings_cannot_be_checked(cli, workspace, mon
     store_as_first_release(workspace, monkeypatch, 0)
     (tmp_path / "a_raw.fif").unlink()
     assert "cannot be checked here (a_raw.fif: no such" in cli("results", "s", "--workspace", workspace).stdout
+
+
+def store_as_second_release(workspace, monkeypatch, study, **patches):
+    """Run the study with these parts of the reading replaced, and mark it as that release did."""
+    with monkeypatch.context() as patch:
+        for name, replacement in patches.items():
+            patch.setattr(uniform, name, replacement)
+        patch.setattr(Usage, "unused", lambda self: [])
+        patch.setattr(dataset, "READING", "")
+        rows = run(study, workspace)
+    path = workspace / "studies/s/study.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"reading": 2}))
+    return rows
+
+
+def test_a_correction_keeps_the_old_figures_and_says_why_they_would_differ(cli, workspace, new_workspace, monkeypatch):
+    raw = simulated_raws(flashes=96)["s1"][0]
+    raw[:, 3000:3300] = 0
+    raw.save("a_raw.fif", verbose="error")
+    old = store_as_second_release(workspace, monkeypatch, STUDY, blank_zeros=lambda *_: [])
+    assert scores(p300lit.results("s", workspace=workspace)) == scores(old)
+    said = " ".join(cli("results", "s", "--workspace", workspace).stdout.split())
+    assert "epochs that the second release misread (dropped epochs: 0 then, 3 now)" in said
+    assert scores(run(STUDY, workspace)) == scores(run(STUDY, new_workspace())) != scores(old)
+    assert "misread" not in cli("results", "s", "--workspace", workspace).output
+
+
+def test_a_stored_study_resumes_with_an_option_that_is_refused_today(
+    cli, workspace, new_workspace, monkeypatch, caplog
+):
+    simulated_raws(flashes=96)["s1"][0].save("a_raw.fif", verbose="error")
+    study = STUDY | {"data": {"path": "a_raw.fif", "exclude": ["EOG"]}}
+    rows = store_as_second_release(workspace, monkeypatch, study)
+    monkeypatch.setattr(training, "train", None)
+    assert run(study, workspace) == run(study, workspace) == rows
+    assert "no channel is named 'EOG'" in caplog.text
+    with pytest.raises(p300lit.UserError, match="no channel is named 'EOG'"):
+        run(study, new_workspace())

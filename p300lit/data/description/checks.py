@@ -5,7 +5,8 @@ from scipy import stats
 
 from p300lit.data.uniform.amplitudes import spread_by_second, typical_amplitude
 from p300lit.data.uniform.recording import UniformRecording
-from p300lit.errors import listing
+from p300lit.data.uniform.units import PLAUSIBLE
+from p300lit.errors import counted, listing
 
 
 def check_recording(recording: UniformRecording) -> list[str]:
@@ -19,15 +20,10 @@ def _check_signal(recording: UniformRecording) -> list[str]:
     else:
         series = np.hstack(list(recording.signal))
     gaps = ~np.isfinite(series)
-    if gaps.any():
-        found.append(
-            f"{gaps.sum()} samples are NaN or infinite, in {listing(names[gaps.any(axis=1)])}; "
-            "epochs that hold one are dropped"
-        )
     spread = spread_by_second(recording.signal, recording.sfreq)
     amplitude = typical_amplitude(spread)
     typical = float(np.median(amplitude))
-    if recording.in_microvolts and not 0.3 <= typical <= 300:
+    if recording.in_microvolts and not PLAUSIBLE[0] <= typical <= PLAUSIBLE[1]:
         found.append(f"a typical amplitude of {typical:.2g} µV is implausible for EEG; check the unit (--unit)")
     flat = amplitude <= 1e-3 * typical
     if flat.any():
@@ -53,6 +49,9 @@ def _check_flashes(recording: UniformRecording) -> list[str]:
     duplicates = int(table["duplicate"].sum())
     if duplicates:
         found.append(f"{duplicates} duplicate events share a sample with another, and are dropped")
+    rejected = int(table["rejected"].sum())
+    if rejected:
+        found.append(f"the file flags {counted(rejected, 'epoch')} as bad or rejected, and they are dropped")
     table = table[~table["idle"]]
     label = table["label"].to_numpy()
     targets, others = np.flatnonzero(label == 1), np.flatnonzero(label == 0)

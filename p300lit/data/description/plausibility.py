@@ -15,7 +15,7 @@ from p300lit.data.uniform.recording import IDS
 from p300lit.errors import listing
 from p300lit.files import locked, read_json, write_json
 
-_METHOD = 1  # raise it when the same data would give other findings
+_METHOD = 2  # raise it when the same data would give other findings
 FEWEST = 10  # flashes of each class, below which nothing is said
 _ALONE = 30  # flashes of each class that a subject needs for an LDA of their own; the others share one
 _SUBJECTS, _FLASHES, _SHARED_FLASHES = 8, 2000, 3000
@@ -92,7 +92,7 @@ def _sample(dataset: Dataset, rows: pd.DataFrame, times: np.ndarray) -> tuple[np
     wanted, files = pd.MultiIndex.from_frame(rows[["file", *IDS]]), set(rows["file"])
     blocks, tables, room = [], [], _SHARED_FLASHES
     for run in (run for item in dataset.items if item.name in files for run in dataset.read(item, dataset.data)):
-        table = run.flashes[(run.flashes["label"] >= 0) & ~run.flashes["duplicate"]]
+        table = run.flashes[(run.flashes["label"] >= 0) & ~run.flashes["duplicate"] & ~run.flashes["rejected"]]
         table = table[pd.MultiIndex.from_frame(table[["file", *IDS]]).isin(wanted)]
         if run.tmin is not None and (table["label"].diff().abs() == 1).sum() < FEWEST:
             # Epochs that are stored class by class would leave some blocks with one class only.

@@ -34,7 +34,7 @@ def describe(dataset: Dataset, preprocess: Preprocess) -> Description:
         "rates": survey.rates,
         "unit": "unknown" if survey.unknown_unit else "µV",
         "unit_origin": "; ".join(survey.unit_origins).replace("uV", "µV"),
-        "simulated": any("simulated" in origin for origin in survey.unit_origins),
+        "simulated": dataset.data.source == "simulated" or any("simulated" in origin for origin in survey.unit_origins),
         "n_recordings": len(survey.files),
         "n_flashes": len(events),
         **_flash_counts(by_subject.sum()),

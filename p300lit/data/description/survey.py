@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p300lit.data.description import mixing
 from p300lit.data.description.checks import check_recording
+from p300lit.data.description.copies import Sketches
 from p300lit.data.epoching.epochs import EVENT_COLUMNS
+from p300lit.data.precedence import FACTS
 from p300lit.data.recording import Item
 from p300lit.data.settings import Data
 from p300lit.data.uniform import channels as electrodes
 from p300lit.data.uniform.recording import UniformRecording, read_uniform
+from p300lit.data.uniform.stated import Usage
 from p300lit.errors import UserError, listing, suggest
-from p300lit.text import natural
+from p300lit.text import natural, same_name
 
 Read = Callable[[Item, Data], Iterator[UniformRecording]]
 
@@ -36,13 +40,8 @@ class Survey:
     spellers: list[dict[str, Any] | None]
     notes: list[str]
     warnings: list[str]
-
-
-def same_name(wanted: str, name: str) -> bool:
-    """Whether a user's word means this subject, session or run: '2' means 'run02' too."""
-    parts = natural(name)
-    by_number = wanted.isdecimal() and len(parts) == 3 and parts[1:] == [int(wanted), ""]
-    return by_number or wanted.lower() == name.lower()
+    origins: dict[str, list[str]]  # by fact: whose word counted
+    unused: list[str]  # a sentence for each option that could not act
 
 
 def match_names(wanted: Sequence[str], names: Sequence[str], what: str) -> list[str]:
@@ -91,8 +90,9 @@ def _chosen(items: Iterable[Item], data: Data, read: Read, prefix: str) -> Itera
 
 
 def event_table(recording: UniformRecording, number: int) -> pd.DataFrame:
-    dropped = np.select([recording.flashes["duplicate"], recording.flashes["idle"]], ["duplicate", "idle"], "")
-    return recording.flashes.assign(recording=number, dropped=dropped)[EVENT_COLUMNS]
+    flashes = recording.flashes
+    dropped = np.select([flashes["duplicate"], flashes["rejected"], flashes["idle"]], ["duplicate", "bad", "idle"], "")
+    return flashes.assign(recording=number, dropped=dropped)[EVENT_COLUMNS]
 
 
 def no_flashes(recording: UniformRecording) -> str:
@@ -104,12 +104,14 @@ def no_flashes(recording: UniformRecording) -> str:
 
 def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) -> tuple[Survey, pd.DataFrame]:
     """The survey, and the event table of all flashes."""
-    survey = Survey([], [], None, True, [], [], {}, [], [], [], [])
+    survey = Survey([], [], None, True, [], [], {}, [], [], [], [], {}, [])
+    usage, sketches = Usage(data), Sketches()
     tables: list[pd.DataFrame] = []
     counts: Counter[str] = Counter()
     notes, warnings, skipped = defaultdict(list), defaultdict(list), []
     for recording in chosen_recordings(items, data, read):
         counts.update(recording.event_counts)
+        usage.add(recording)
         if recording.flashes.empty:
             skipped.append(f"{recording.item.origin}: {no_flashes(recording)}")
             continue
@@ -118,6 +120,7 @@ def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) ->
         for line in [*check_recording(recording), *_add_recording(survey, recording)]:
             warnings[line].append(recording.item.name)
         tables.append(event_table(recording, len(tables)))
+        sketches.add(recording)
     if not tables:
         raise UserError(
             f"{skipped[0]}. Name the events with --target and --nontarget, or the place that holds them "
@@ -127,8 +130,10 @@ def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) ->
     survey.notes = [f"{listing(dict.fromkeys(files), 2)}: {line}" for line, files in notes.items()]
     survey.warnings = [f"{listing(dict.fromkeys(files), 2)}: {line}" for line, files in warnings.items()]
     survey.warnings += [f"{line}; the file is left out" for line in skipped]
-    survey.warnings += _check_together(survey)
-    return survey, pd.concat(tables, ignore_index=True)
+    flashes = pd.concat(tables, ignore_index=True)
+    survey.warnings += [*usage.unmatched(), *_check_together(survey, flashes), *sketches.warnings(survey.channels)]
+    survey.unused = usage.unused()
+    return survey, flashes
 
 
 def _add_recording(survey: Survey, recording: UniformRecording) -> list[str]:
@@ -159,6 +164,8 @@ def _add_recording(survey: Survey, recording: UniformRecording) -> list[str]:
         ]
     survey.rates = sorted({*survey.rates, recording.sfreq})
     survey.unit_origins = sorted({*survey.unit_origins, recording.unit_origin})
+    for fact in FACTS:
+        survey.origins[fact] = list(dict.fromkeys([*survey.origins.get(fact, []), recording.origins[fact]]))
     survey.has_eog &= recording.eog is not None
     if not recording.in_microvolts:
         survey.unknown_unit.append(recording.item.name)
@@ -167,14 +174,11 @@ def _add_recording(survey: Survey, recording: UniformRecording) -> list[str]:
     return warnings
 
 
-def _check_together(survey: Survey) -> list[str]:
-    names = defaultdict(list)
-    for content, name in dict.fromkeys((file["content"], file["name"]) for file in survey.files):
-        names[content].append(name)
+def _check_together(survey: Survey, flashes: pd.DataFrame) -> list[str]:
     warnings = [
-        f"{listing(copies)} have the same content; a copy on both sides of a split inflates every score"
-        for copies in names.values()
-        if len(copies) > 1
+        *mixing.same_files(survey.files),
+        *mixing.same_people(flashes["subject"].unique()),
+        *mixing.several_tasks(file["name"] for file in survey.files),
     ]
     if 0 < len(survey.unknown_unit) < len(survey.files):
         warnings.append(f"{listing(survey.unknown_unit, 3)}: the unit is unknown, while other files are in µV")

@@ -60,6 +60,7 @@ class Separation(TypedDict):
 class Inspection(Description):
     """What `inspect` returns."""
 
+    origins: dict[str, str]  # for events, labels, unit, rate, channels and ids: whose word counted
     separation: Separation
     dropped_by_default: dict[str, int]  # what a study without `reject_uv` drops; `dropped` is with the threshold
     n_dropped_by_default: dict[str, int]  # the same by subject

@@ -42,6 +42,7 @@ class Cached:
     epochs: Epochs
     peak: np.ndarray
     epoching: Epoching
+    reading: int | None  # of the readers that gave them
 
 
 def write_epochs(
@@ -91,7 +92,7 @@ def _open(folder: Path, key: str, size: int, stamps: tuple) -> Cached:
     stored = np.asarray(np.memmap(folder / f"{key}.f32", "<f4", "c", shape=shape))
     eog = stored[:, -1] if header["eog"] else None
     epochs = Epochs(stored[:, :n_chans], arrays_table(arrays), geometry, spellers_from(header["spellers"]), eog)
-    return Cached(key, epochs, arrays["peak"], epoching)
+    return Cached(key, epochs, arrays["peak"], epoching, header.get("reading"))
 
 
 def _unmap() -> None:

@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p300lit.data import READING
 from p300lit.data.description.survey import Survey, chosen_recordings, take_survey
 from p300lit.data.epoching.cache import Cached, arrays_table, open_epochs, table_arrays, write_epochs
 from p300lit.data.epoching.epochs import DROP_REASONS, Provenance
@@ -34,7 +36,6 @@ from p300lit.limits import require_memory, size_text
 log = logging.getLogger(__name__)
 _REMEMBERED = ("target", "nontarget", "idle", "channels", "sfreq", "unit", "tmin", "speller", "variables")
 _BYTES_WHILE_CUT = 24  # for each value: three copies in double precision
-READING = 2  # of the readers; what an earlier one cached must be checked before it is used
 
 
 def _settings(data: Data) -> dict[str, Any]:
@@ -42,9 +43,9 @@ def _settings(data: Data) -> dict[str, Any]:
     return settings | ({"more": [_settings(one) for one in data.more]} if data.more else {})
 
 
-def dataset_key(items: Sequence[Item], data: Data, *, anew: bool = False) -> str:
-    """The recordings' key. With `anew` it is another, under which no earlier version of the readers has cached them."""
-    return digest(READING if anew else 1, _settings(data), [(item.name, item.content, item.ids) for item in items])
+def dataset_key(items: Sequence[Item], data: Data, edition: int = 1) -> str:
+    """The recordings' key. Another `edition` keeps their fits apart from those of an earlier reading that differed."""
+    return digest(edition, _settings(data), [(item.name, item.content, item.ids) for item in items])
 
 
 def cut_recording(
@@ -60,8 +61,6 @@ def cut_recording(
     signal = recording.signal[..., electrodes.pick(interpolate_from or channels, recording.channels, who), :]
     if interpolate_from:
         signal = to_electrodes(signal, interpolate_from, channels, who)
-    else:
-        signal = signal
     signal = rereference(signal, channels, epoching)
     if eog and recording.eog is not None:
         signal = np.concatenate([signal, recording.eog], axis=-2)
@@ -81,14 +80,19 @@ def cut_recording(
 
 
 class Dataset:
-    """`key` names the content of the files and the way they are read, but not where they lie."""
+    """`key` names the content of the files and the way they are read, but not where they lie.
 
-    def __init__(self, items: Sequence[Item], data: Data, cache: Path, *, anew: bool = False) -> None:
+    An option that cannot act is refused. With `lenient`, for work that is already stored, it gets a warning.
+    """
+
+    def __init__(
+        self, items: Sequence[Item], data: Data, cache: Path, *, edition: int = 1, lenient: bool = False
+    ) -> None:
         self.items, self.data, self.cache = items, data, cache
-        self.settings, self.key = _settings(data), dataset_key(items, data, anew=anew)
+        self.settings, self.key = _settings(data), dataset_key(items, data, edition)
         self.read = Remembering()
         self._told: set[str] = set()
-        path = cache / f"{self.key}.survey.npz"
+        path = cache / f"{self.key}.survey{READING}.npz"
         with locked(cache / f"{self.key}.lock"):
             try:
                 header, arrays = read_bundle(path)
@@ -96,6 +100,9 @@ class Dataset:
             except DamagedFile:
                 self.survey, self.flashes = take_survey(items, data, self.read)
                 write_bundle(path, asdict(self.survey), table_arrays(self.flashes))
+        if self.survey.unused and not lenient:
+            raise UserError(f"{self.origin}: {self.survey.unused[0]}")
+        self.survey.warnings += self.survey.unused
 
     @property
     def origin(self) -> str:
@@ -165,14 +172,16 @@ class Dataset:
             named_by.append(known)
         key = digest(*named_by)
         with locked(self.cache / f"{key}.lock"):
-            try:
-                return open_epochs(self.cache, key)
-            except DamagedFile:
-                self._require_room(epoching, len(channels))
-                header = {"channels": channels, "eog": self.survey.has_eog}
-                header |= {"cut": epoching.plain(), "spellers": self.survey.spellers}
-                write_epochs(self.cache, key, header, self.flashes, self._blocks(epoching, channels, known))
-                return open_epochs(self.cache, key)
+            with suppress(DamagedFile):
+                cached = open_epochs(self.cache, key)
+                if cached.reading == READING:
+                    return cached
+                del cached  # Windows replaces no file that is mapped
+            self._require_room(epoching, len(channels))
+            header = {"channels": channels, "eog": self.survey.has_eog, "reading": READING}
+            header |= {"cut": epoching.plain(), "spellers": self.survey.spellers}
+            write_epochs(self.cache, key, header, self.flashes, self._blocks(epoching, channels, known))
+            return open_epochs(self.cache, key)
 
     def _require_room(self, epoching: Epoching, n_chans: int) -> None:
         """The epochs are cut one recording at a time, and kept on disk."""

@@ -16,7 +16,7 @@ EVENT_COLUMNS = [
 ]
 DROP_REASONS = {
     "edge": "too near the start or end of the recording",
-    "nan": "holds NaN samples",
+    "nan": "holds NaN samples, or a stretch of zeros",
     "bad": "in a stretch that the file marks as bad",
     "gap": "across a gap in the recording",
     "duplicate": "duplicate event",

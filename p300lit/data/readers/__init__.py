@@ -2,7 +2,7 @@
 
 from p300lit.data.readers.base import Reader
 from p300lit.data.readers.datasets import bnci, competition, gtn, huawei
-from p300lit.data.readers.formats import bci2000, bids, brainvision, edf, eeglab, mne_files, vendors, xdf
+from p300lit.data.readers.formats import bci2000, bids, brainvision, edf, eeglab, gdf, mne_files, vendors, xdf
 from p300lit.data.readers.mat import arrays
 from p300lit.data.readers.tables import table
 
@@ -16,6 +16,7 @@ READERS: dict[str, Reader] = {
     "brainvision": brainvision.READER,
     "edf": edf.READER,
     "eeglab": eeglab.READER,
+    "gdf": gdf.READER,
     "xdf": xdf.READER,
     "vendors": vendors.READER,
     "mne": mne_files.READER,

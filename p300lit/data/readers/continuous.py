@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from p300lit.data.recording import Recording, code_name
+from p300lit.data.recording import BadSpan, Recording, code_name
 from p300lit.data.settings import MICROVOLTS, Data, spell_unit
 from p300lit.data.uniform.channels import has_position
 from p300lit.data.uniform.events import USUAL_MARKER, USUAL_STIMULUS
@@ -50,7 +50,7 @@ def offer_marks(
         elif word.upper() in ("BAD_ACQ_SKIP", "BAD_DISCONNECTION"):
             add_gaps(recording, np.floor([first + 0.75, first + span + 0.75]))  # these may lie between samples too
         if _BAD.match(word):
-            recording.bad.append((round(first), round(first + span)))
+            recording.bad.append(BadSpan(round(first), round(first + span), word))
     inside = (start >= -1) & (start <= end)
     lost = int((~inside).sum())
     if lost:
@@ -112,6 +112,7 @@ def settle_units(recording: Recording, stated: Sequence[str]) -> None:
         if units[i] in MICROVOLTS and units[i] != unit and name not in recording.lines:
             recording.signal = recording.signal.astype(float, copy=False)
             recording.signal[i] *= MICROVOLTS[units[i]] / MICROVOLTS[unit]
+            recording.converted[name] = units[i]
         elif units[i] not in MICROVOLTS and i not in electrodes:
             recording.roles.setdefault(name, "eog" if "eog" in name.lower() else "other")
     unsaid = [names[i] for i in electrodes if units[i] not in MICROVOLTS]
@@ -122,3 +123,25 @@ def settle_units(recording: Recording, stated: Sequence[str]) -> None:
 def numbered_apart(names: Sequence[str]) -> list[str]:
     """Names that occur twice get -0, -1 and so on, as MNE gives them."""
     return [f"{name}-{names[:i].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+
+
+def as_segments(recording: Recording, length: int, zero: int) -> None:
+    """Turn a signal of joined segments into ready-cut epochs, each named by what lies at its sample `zero`.
+
+    Where flashes follow each other fast, a segment also holds the marks of its neighbours.
+    """
+    count = recording.signal.shape[-1] // length
+    segment, place = np.divmod(recording.events["sample"], length)
+    names = recording.events["name"]
+    at_zero = (place == zero) & ~names.str.match(r"(?i)time 0|new segment|bad")
+    by_segment = names[at_zero].groupby(segment[at_zero]).agg(lambda words: "/".join(dict.fromkeys(words)))
+    rejected = np.zeros(count, bool)
+    for span in recording.bad:
+        rejected[span.first // length : max(span.last - 1, span.first) // length + 1] = True
+    recording.events = pd.DataFrame(
+        {"sample": np.nan, "name": by_segment.reindex(range(count), fill_value="n/a"), "rejected": rejected}
+    )
+    recording.signal = recording.signal[:, : count * length].reshape(-1, count, length).swapaxes(0, 1)
+    recording.tmin = -zero / (recording.sfreq or 1)
+    recording.fields, recording.lines, recording.triggers = pd.DataFrame(), {}, None
+    recording.gaps, recording.bad = {}, []

@@ -16,6 +16,7 @@ _WORDS = {
     "session": r"(?:session|sess|ses|day)[ _-]?[0-9]+",
     "run": r"(?:run|block)[ _-]?[0-9]+",
 }
+_BARE = re.compile(r"[sp][0-9]+", re.IGNORECASE)
 _NOT_DATA = {"__MACOSX", "derivatives", "sourcedata", "mlruns"}
 
 
@@ -71,20 +72,53 @@ def ids_from_path(file: Path, short: str) -> dict[str, str]:
     Without a word for the subject, the first folder in which the files differ is the subject. Folders that
     all files share count only where they are next to the file, or next to its session's folder.
     """
-    parts = [*Path(short).parent.parts, file.stem]
-    shared = Path(os.path.normpath(file.absolute())).parts[: -len(parts)]
-    for folder in reversed(shared[-3:]):
-        if not (folder == "eeg" or _ids_in(folder, whole=True)):
-            break
-        parts.insert(0, folder)
+    parts, n_shared = _telling_parts(file, short)
     ids: dict[str, str] = {}
     for part in parts:
         ids |= _ids_in(part)
+    subjects = _subjects(parts, n_shared)
+    if subjects:
+        ids["subject"] = subjects[0]
     top = Path(short).parts[0]
     if "subject" not in ids and top != short and not _ids_in(top):
         ids["subject"] = top
     ids.setdefault("run", file.stem)
     return ids
+
+
+def _telling_parts(file: Path, short: str) -> tuple[list[str], int]:
+    """The folders and the name that may hold ids, and how many of the first are shared by all files."""
+    parts = [*Path(short).parent.parts, file.stem]
+    shared: list[str] = []
+    for folder in reversed(Path(os.path.normpath(file.absolute())).parts[: -len(parts)][-3:]):
+        if not (folder == "eeg" or _ids_in(folder, whole=True)):
+            break
+        shared.insert(0, folder)
+    return [*shared, *parts], len(shared)
+
+
+def _subjects(parts: list[str], n_shared: int) -> list[str]:
+    """The words for a subject, the likeliest first. A bare 's1' may as well be a session."""
+    ranked = []
+    for depth, part in enumerate(parts):
+        word = _ids_in(part).get("subject")
+        if not word:
+            continue
+        if _BARE.fullmatch(word) and not re.search("sub-", part, re.I):
+            doubt = (1, depth < n_shared, word[0] in "sS", -len(word), depth)
+        else:
+            doubt = (0, False, False, 0, -depth)
+        ranked.append((doubt, word))
+    return [word for _, word in sorted(ranked)]
+
+
+def doubts_of_subject(file: Path, short: str) -> tuple[str, ...]:
+    """A warning, if only a guess tells the subject from another word in the path."""
+    words = _subjects(*_telling_parts(file, short))
+    numbers = {natural(word)[1] for word in words if _BARE.fullmatch(word)}
+    if len(numbers) < 2 or not _BARE.fullmatch(words[0]):
+        return ()
+    return ("its path has two words that could name the subject; check the subjects, or state them with --pattern",)
 
 
 def _ids_in(name: str, *, whole: bool = False) -> dict[str, str]:
@@ -114,3 +148,18 @@ def ids_from_pattern(file: Path, pattern: str) -> dict[str, str]:
     if not found:
         raise UserError(f"{file}: the path does not match the pattern '{pattern}'.")
     return found.groupdict()
+
+
+def part_of(header: Path, named: str) -> Path:
+    """The file that a header names. Where the files were renamed and it now names another's, its namesake."""
+    path = header.parent / named
+    namesake = header.with_suffix(path.suffix)
+    if path.is_file() and namesake.is_file() and not namesake.samefile(path):
+        return namesake
+    return path
+
+
+def renamed_warning(named: str, read: Path) -> list[str]:
+    if Path(named).name.lower() == read.name.lower():
+        return []
+    return [f"its header names {named}, as if it had been renamed; {read.name}, which has its own name, is read"]

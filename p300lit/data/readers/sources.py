@@ -1,8 +1,8 @@
 """From the `data` section to the items that hold recordings."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -11,12 +11,13 @@ from typing import Any
 from p300lit.data.readers import READERS, Reader, memory
 from p300lit.data.readers.datasets import moabb, simulate
 from p300lit.data.readers.events import pairs as event_pairs
-from p300lit.data.readers.events.files import is_event_file, read_event_file
-from p300lit.data.readers.events.times import add_events, column_of
-from p300lit.data.readers.paths import expand, ids_from_path, ids_from_pattern, short_names
+from p300lit.data.readers.events.files import is_event_file
+from p300lit.data.readers.events.runs import EventFiles
+from p300lit.data.readers.paths import doubts_of_subject, expand, ids_from_path, ids_from_pattern, short_names
 from p300lit.data.recording import Item, Recording
 from p300lit.data.settings import Data
 from p300lit.data.uniform.events import settle_events
+from p300lit.data.uniform.recording import load_quietly
 from p300lit.errors import UserError, listing
 from p300lit.files import digest, file_digest
 from p300lit.settings import validate
@@ -41,8 +42,6 @@ def open_recordings(given: Any, options: Mapping[str, Any]) -> tuple[list[Item],
         data = validate(Data, {"source": "recordings", **options, "path": [str(word) for word in words]})
         return find_items(data), data
     data = validate(Data, {**options, "source": "recordings", "path": []})
-    if data.events:
-        raise UserError("data.events goes with recordings in files. Give an MNE object its events as annotations.")
     return memory.items(given, data), data
 
 
@@ -83,7 +82,7 @@ def find_items(data: Data) -> list[Item]:
         plain = [file for file, reader in found.values() if not reader.obtain and reader is not READERS["bids"]]
         pairs = event_pairs.unasked(plain, lambda file: any(reader.claims(file) for reader in READERS.values()))
     return [
-        _item(file, name, reader, data, pairs.get(file))
+        _item(file, name, reader, data, pairs.get(file, []))
         for (file, reader), name in zip(found.values(), short_names(files), strict=True)
     ]
 
@@ -99,16 +98,13 @@ def _claim(files: Sequence[Path], readers: Sequence[Reader]) -> list[tuple[Path,
     return claimed
 
 
-def _item(file: Path, name: str, reader: Reader, data: Data, events: Path | None) -> Item:
-    if data.pattern:
-        ids = {"run": file.stem} | ids_from_pattern(file, data.pattern)
-    else:
-        ids = ids_from_path(file, name)
-    if events and not (data.events or events.name.endswith("_events.tsv")) and _has_events(file, reader, data):
-        log.warning(f"{events} is not read, since {file.name} has events of its own. --events reads it instead.")
-        events = None
+def _item(file: Path, name: str, reader: Reader, data: Data, events: list[Path]) -> Item:
+    is_found_by_name = bool(events) and not data.events and not events[0].name.endswith("_events.tsv")
+    if is_found_by_name and _has_events(file, reader, data):
+        log.warning(f"{events[0]} is not read, since {file.name} has events of its own. --events reads it instead.")
+        events = []
     try:
-        parts = (file, *reader.companions(file), *([events] if events else []))
+        parts = (file, *reader.companions(file), *events)
         content = digest([file_digest(part) for part in parts if part.is_file()])
     except OSError as error:
         raise UserError(f"{error.filename}: the file cannot be opened ({error.strerror}).") from error
@@ -117,41 +113,25 @@ def _item(file: Path, name: str, reader: Reader, data: Data, events: Path | None
         load = partial(_read_with_events, file, reader, data, events)
     else:
         load = partial(reader.read, file, data)
-    return Item(reader.rename(file) or name, str(file), content, load, ids, overrule=bool(data.pattern))
+    item = Item(reader.rename(file) or name, str(file), content, load)
+    if data.pattern:
+        stated = ids_from_pattern(file, data.pattern)
+        return replace(item, ids={"run": file.stem} | stated, stated_ids=tuple(stated))
+    return replace(item, ids=ids_from_path(file, name), warnings=doubts_of_subject(file, name))
 
 
 def _has_events(file: Path, reader: Reader, data: Data) -> bool:
     """Whether the recording has more than a few remarks. It is read to find out, since its hash depends on this."""
     try:
-        recording = next(iter(reader.read(file, data)))
+        recording = next(load_quietly(partial(reader.read, file, data)))
         settle_events(recording, data)
     except Exception:  # it has no events, or a fault that is reported when it is read in earnest
         return False
     return len(recording.events) >= _FEWEST_FLASHES
 
 
-@contextmanager
-def _blaming(events: Path) -> Iterator[None]:
-    try:
-        yield
-    except UserError as error:
-        raise UserError(f"its events file {events}: {str(error).removeprefix(f'{events}: ')}") from error
-    except Exception as error:  # libraries report a bad file with errors of every type
-        raise UserError(f"its events file {events} cannot be read ({type(error).__name__}: {error}).") from error
-
-
-def _read_with_events(file: Path, reader: Reader, data: Data, events: Path) -> Iterator[Recording]:
-    with _blaming(events):
-        table = read_event_file(events, data.encoding)
-    # The reader learns that events are provided, and is not asked for columns that are in their file.
-    theirs = {key: None for key in ("marker", "stimulus") if column_of(table, getattr(data.variables, key))}
-    with_events = data.model_copy(
-        update={"events": [str(events)], "variables": data.variables.model_copy(update=theirs)}
-    )
-    recordings = list(reader.read(file, with_events))
-    if len(recordings) > 1:
-        raise UserError(f"it holds {len(recordings)} runs, so one file of events ({events}) cannot serve it.")
-    for recording in recordings:
-        with _blaming(events):
-            add_events(recording, table, events, file, data)
-        yield recording
+def _read_with_events(file: Path, reader: Reader, data: Data, events: Sequence[Path]) -> list[Recording]:
+    event_files = EventFiles(events, data)
+    runs = list(reader.read(file, event_files.for_reader()))
+    event_files.add_to(runs, file)
+    return runs

@@ -26,7 +26,7 @@ def read_stamps(cells: pd.Series) -> tuple[np.ndarray, bool]:
     return (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(), True
 
 
-def _step(stamps: np.ndarray) -> float:
+def sample_step(stamps: np.ndarray) -> float:
     """The time from one sample to the next. It is taken over long stretches, in which jitter does not count."""
     lag, steps = max(1, min(len(stamps) // 20, 2000)), np.diff(stamps)
     overall, usual = float(np.median(stamps[lag:] - stamps[:-lag])) / lag, float(np.median(steps))
@@ -46,7 +46,7 @@ def read_clock(cells: pd.Series, unit: str | None) -> tuple[np.ndarray, float] |
     slope = (stamps[ticks[-1]] - stamps[ticks[0]]) / (ticks[-1] - ticks[0])
     stamps = np.interp(everywhere, ticks, stamps[ticks]) + slope * (everywhere - everywhere.clip(ticks[0], ticks[-1]))
     is_counter = unit is None and (np.diff(stamps) == 1).mean() > 0.95 and stamps[0] < 1e11
-    if is_counter or (step := _step(stamps)) <= 0:
+    if is_counter or (step := sample_step(stamps)) <= 0:
         return None
     scales = [PER_SECOND[unit]] if unit in PER_SECOND else PER_SECOND.values()
     return next(((stamps / scale, scale / step) for scale in scales if 30 <= scale / step < 30_000), None)

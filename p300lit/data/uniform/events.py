@@ -1,46 +1,57 @@
 """Which of the places that a recording has for events hold its flashes. The rules are the same for every format."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from p300lit.data.precedence import Source
 from p300lit.data.recording import Recording, code_name
 from p300lit.data.settings import Data
+from p300lit.data.uniform.event_names import named_events
 from p300lit.data.uniform.triggers import line_events
 from p300lit.errors import UserError, listing, suggest
 
 USUAL_MARKER = re.compile(
-    r"(markers?|triggers?|trig|trg|events?|stim|labels?|annotations?)([ _]?(channel|id|code|value(int)?))?[ _]?[0-9]*"
+    r"(markers?|triggers?|trig|trg|events?|stim?|labels?|annotations?)([ _]?(channel|id|code|value(int)?))?[ _]?[0-9]*"
     r"|stimulus[ _]?type",
     re.IGNORECASE,
 )
 USUAL_STIMULUS = re.compile(r"stimulus[ _]?(code)?", re.IGNORECASE)
+LISTED = "annotations"  # --marker's word for the events that a format lists as such
 _SLACK = 2  # samples by which two lines may disagree about one flash
 
 
 def settle_events(recording: Recording, data: Data) -> None:
     """Put the chosen events in `recording.events`, and mark the lines that they came from as not EEG."""
-    marker, stimulus = (_place(recording, word) for word in (data.variables.marker, data.variables.stimulus))
-    is_in_file = marker in recording.fields or marker in recording.lines
-    holder = next((name for name, table in recording.lists.items() if marker in table and not is_in_file), None)
-    if marker in recording.lists or holder:
-        listed = recording.lists[marker if marker in recording.lists else holder or ""].reset_index(drop=True)
-        recording.fields, marker = listed.drop(columns="sample"), None if marker in recording.lists else marker
-        recording.events = listed[["sample"]].assign(name=_names(recording.fields.iloc[:, 0]))
+    asked = data.event_words
+    marker = _place(recording, data.variables.marker)
+    stimulus = _place(recording, data.variables.stimulus)
+    if marker:
+        recording.used.add("variables.marker")
+        recording.origins["events"] = Source.USER.origin(f"--marker {marker}")
+    if stimulus:
+        recording.used.add("variables.stimulus")
+    _take_list(recording, marker)
+    is_a_list = marker in recording.lists or not (marker in recording.fields or marker in recording.lines)
+    if is_a_list:
+        marker = None
     if marker in recording.fields or (stimulus in recording.fields and marker not in recording.lines):
         _from_fields(recording, marker, stimulus)
         marker, stimulus = None, None if stimulus in recording.fields else stimulus
-    elif marker is None and not data.variables.marker:
-        marker = _obvious_line(recording, exclude=stimulus)
+    elif not data.variables.marker:
+        marker = _likeliest_line(recording, asked, exclude=stimulus)
     if stimulus is None and not data.variables.stimulus and (marker or recording.events.empty):
         stimulus = next((name for name in recording.lines if USUAL_STIMULUS.fullmatch(name.strip())), None)
     if stimulus in recording.lines and recording.events.empty and marker is None:
         marker, stimulus = stimulus, stimulus if recording.speller or data.speller else None
     if marker:
-        recording.events = _decode(recording, marker)
+        recording.events = _decode(recording, marker, asked)
         recording.notes.append(f"events come from '{marker}'")
+        source = Source.FILE if recording.triggers == [marker] else Source.GUESS
+        recording.origins.setdefault("events", source.origin(f"the line '{marker}'"))
+    recording.origins.setdefault("events", Source.FILE.origin("its list of events"))
     if stimulus and stimulus not in recording.lines:
         raise UserError(f"'{stimulus}' is not in the same place as the events, so it cannot give their codes.")
     if stimulus:
@@ -57,16 +68,31 @@ def _place(recording: Recording, word: str | None) -> str | None:
         return None
     fields = [name for table in recording.lists.values() for name in table if name != "sample"]
     places = list(dict.fromkeys([*recording.fields, *recording.lists, *recording.lines, *fields]))
+    if not places and "label" in recording.events:
+        return None  # this format has one place for its events
+    if len(recording.events):
+        places.append(LISTED)
     for is_meant in (word.__eq__, lambda name: name.strip().lower() == word.strip().lower()):
         found = next(filter(is_meant, places), None)
         if found:
             return found
-    if not places and "label" in recording.events:
-        recording.warnings.append(f"'{word}' is not used: this format has one place for its events")
-        return None
     options = list(dict.fromkeys([*places, *(recording.channels or [])]))
     advice = suggest(word, options) if options else "Leave --marker and --stimulus out."
     raise UserError(f"it has no channel, column or field '{word}'. {advice}")
+
+
+def _take_list(recording: Recording, marker: str | None) -> None:
+    """If the marker is one of the other lists, or a field of one, that list becomes the events."""
+    holders = [name for name, table in recording.lists.items() if marker in table]
+    if marker in recording.lists:
+        listed = recording.lists[marker]
+    elif holders and marker not in recording.fields and marker not in recording.lines:
+        listed = recording.lists[holders[0]]
+    else:
+        return
+    listed = listed.reset_index(drop=True)
+    recording.fields = listed.drop(columns="sample")
+    recording.events = listed[["sample"]].assign(name=_names(recording.fields.iloc[:, 0]))
 
 
 def _names(values: Iterable[object]) -> list[str]:
@@ -85,29 +111,62 @@ def _from_fields(recording: Recording, marker: str | None, stimulus: str | None)
     recording.events = events
 
 
-def _obvious_line(recording: Recording, exclude: str | None) -> str | None:
+def _likeliest_line(recording: Recording, asked: Sequence[str], exclude: str | None) -> str | None:
     """The line that holds the events, unless the listed ones are those.
 
-    Beside a line, a few listed events are remarks; as many are the same events with names.
+    Only the places that have most of the words `asked` are considered. Beside a line, a few listed events are remarks;
+    as many are the same events with names.
     """
     if recording.triggers is None:
         return None
-    by_name = [name for name in recording.lines if USUAL_MARKER.fullmatch(name.strip())]
-    for names in (recording.triggers, by_name):
-        found = {name: line_events(recording.lines[name])[0] for name in names if name != exclude}
-        found = {name: events for name, events in found.items() if len(events) > 2 * len(recording.events)}
-        distinct = {tuple(events["sample"]) + tuple(events["name"]) for events in found.values()}
-        if names is by_name and len(distinct) > 1:
-            raise UserError(
-                f"the events could be in {listing(found)}. Name one with --marker (in a study: data.variables.marker)."
-            )
-        if found:
-            return max(found, key=lambda name: len(found[name]))
-    return None
+    lines = _lines_with_events(recording, asked, exclude)
+    in_list = _words_found(recording.events, asked)
+    in_line = {name: _words_found(events, asked) for name, events in lines.items()}
+    most = max([in_list, *in_line.values()])
+    fewest_events = 2 * len(recording.events) if in_list == most else 0
+    fitting = {name: events for name, events in lines.items() if in_line[name] == most and len(events) > fewest_events}
+    triggers = {name: events for name, events in fitting.items() if name in recording.triggers}
+    candidates = triggers or fitting
+    if not candidates:
+        return None
+
+    def weight(name: str) -> tuple[int, int]:
+        events = candidates[name]
+        return int(events["name"].isin(named_events(events, asked)).sum()), len(events)
+
+    best = max(candidates, key=weight)
+    columns = ["sample", "name"]
+    if all(events[columns].equals(candidates[best][columns]) for events in candidates.values()):
+        return best
+    if not triggers:
+        raise UserError(
+            f"the events could be in {listing(candidates)}. Name one with --marker (in a study: data.variables.marker)."
+        )
+    recording.warnings.append(f"of the trigger lines {listing(triggers)}, '{best}' is used; --marker names another")
+    return best
 
 
-def _decode(recording: Recording, name: str) -> pd.DataFrame:
-    events, notes = line_events(recording.lines[name])
+def _lines_with_events(recording: Recording, asked: Sequence[str], exclude: str | None) -> dict[str, pd.DataFrame]:
+    """The trigger lines and those with a usual name, decoded. A measured voltage is none, whatever it is called."""
+    usual = [name for name in recording.lines if USUAL_MARKER.fullmatch(name.strip())]
+    found = {}
+    for name in dict.fromkeys([*(recording.triggers or []), *usual]):
+        if name == exclude:
+            continue
+        events = line_events(recording.lines[name], asked)[0]
+        if len(events) > max(len(recording.lines[name]) / 4, 100):
+            recording.notes.append(f"'{name}' changes too often to hold events")
+        else:
+            found[name] = events
+    return found
+
+
+def _words_found(events: pd.DataFrame, words: Sequence[str]) -> int:
+    return sum(bool(named_events(events, [word])) for word in words)
+
+
+def _decode(recording: Recording, name: str, asked: Sequence[str] = ()) -> pd.DataFrame:
+    events, notes = line_events(recording.lines[name], asked)
     if len(events) > max(len(recording.lines[name]) / 2, 100) and events["name"].nunique() > 256:
         raise UserError(f"'{name}' changes at almost every sample, so it holds no events. Name another with --marker.")
     recording.notes += [f"'{name}': {note}" for note in notes]

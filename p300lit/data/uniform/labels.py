@@ -1,14 +1,13 @@
 """Which events are flashes, and which flashes are targets."""
 
-import re
-from collections.abc import Collection, Iterable
-
 import numpy as np
 import pandas as pd
 
-from p300lit.data.recording import UNLABELLED, Recording, code_name
+from p300lit.data.precedence import Source
+from p300lit.data.recording import UNLABELLED, Recording
 from p300lit.data.settings import Data
 from p300lit.data.speller import Speller, split_characters
+from p300lit.data.uniform.event_names import code_in, matching, may_be_flash, named_events
 from p300lit.data.uniform.layouts import check_layout
 from p300lit.errors import UserError, listing
 from p300lit.text import natural
@@ -17,63 +16,14 @@ NO_EVENTS = "no events were found among its variables:"  # begins a reader's not
 AS_ITEMS = "the stimuli are taken as"  # begins the note on a speller that was inferred
 _TARGET = {"target", "targets", "deviant", "oddball", "rare"}
 _NONTARGET = {"nontarget", "nontargets", "notarget", "nottarget", "standard", "frequent"}
-_BOOKKEEPING = re.compile(r"bad|edge|boundary|new segment|comment|sync", re.IGNORECASE)
-_PRESS = re.compile(r"(^|/)\s*(resp|button|key[ _-]?(press|pad|board)|press|reaction|answer|feedback)", re.IGNORECASE)
-_STIMULUS = re.compile(r"(^|/)\s*stim", re.IGNORECASE)
 
 
 class LabelsUnclear(UserError):
     """The event names do not say which events are targets."""
 
 
-def _squeeze(name: str) -> str:
-    return re.sub(r"[\s_]|(?<=[a-z])-", "", code_name(name).lower())
-
-
-def _forms(name: str) -> set[str]:
-    """The ways to name an event: 'Stimulus/S  2' is also 'S2' and '2'."""
-    forms = {_squeeze(name), *map(_squeeze, name.split("/"))}
-    return forms | {str(int(form[1:])) for form in forms if re.fullmatch(r"s[0-9]+", form)}
-
-
-def named(names: Collection[str], wanted: Iterable[str]) -> set[str]:
-    """The events that the words mean. A key press is meant only where it is named as one."""
-    found: set[str] = set()
-    for word in wanted:
-        means_press, word = bool(_PRESS.search(word)), _squeeze(word)
-        matching = {name for name in names if word in _forms(name) and (means_press or not _PRESS.search(name))}
-        # A number that several kinds of event use means the bare one, or else the stimulus.
-        narrowed = [
-            {name for name in matching if _squeeze(name) == word},
-            {name for name in matching if _STIMULUS.search(name)},
-        ]
-        found |= next(filter(None, narrowed), matching) if word.isdecimal() else matching
-    return found
-
-
-def _named_events(events: pd.DataFrame, wanted: Iterable[str]) -> set[str]:
-    """`named`, where a word that is no event's name may be the value that a trigger line stores for one."""
-    names, found = set(events["name"]), set()
-    for word in wanted:
-        if "stored" in events:
-            as_stored = events.loc[events["stored"] == code_name(word), "name"]
-        else:
-            as_stored = []
-        found |= named(names, [word]) or set(as_stored)
-    return found
-
-
-def code_in(name: str) -> int:
-    """The stimulus code in a name such as '7' or 'Target/7'; 0 without one."""
-    return min((int(form) for form in _forms(name) if re.fullmatch(r"[0-9]{1,6}", form)), default=0)
-
-
 def describe_events(events: pd.DataFrame) -> str:
     return listing((f"'{name}' ({n})" for name, n in events["name"].value_counts().items()), 20)
-
-
-def may_be_flash(name: str) -> bool:
-    return not (_BOOKKEEPING.match(name) or _PRESS.search(name))
 
 
 def _idle(events: pd.DataFrame, data: Data) -> np.ndarray:
@@ -81,16 +31,18 @@ def _idle(events: pd.DataFrame, data: Data) -> np.ndarray:
     if not data.idle or events.empty:
         return np.zeros(len(events), bool)
     code = events["stimulus"] if "stimulus" in events else events["name"].map(code_in)
-    return (events["name"].isin(_named_events(events, data.idle)) & (code > 0)).to_numpy(bool)
+    return (events["name"].isin(named_events(events, data.idle)) & (code > 0)).to_numpy(bool)
 
 
-def _label_by_name(recording: Recording, data: Data, idle: np.ndarray) -> pd.Series:
-    events = recording.events[~idle]
+def _classes_by_name(recording: Recording, events: pd.DataFrame, data: Data) -> tuple[set[str], set[str]]:
+    """The names of targets and of non-targets: those that the user gives, and else the usual ones."""
     names = set(events["name"])
-    targets, others = _named_events(events, data.target or _TARGET), _named_events(events, data.nontarget or _NONTARGET)
-    if data.variables.marker and not (data.target or data.nontarget) and names in ({"0", "1"}, {"-1", "1"}):
-        targets, others = {"1"}, names - {"1"}
-        recording.notes += [note for note in ["the label 1 is taken as target"] if note not in recording.notes]
+    is_stated = bool(data.target or data.nontarget)
+    if data.variables.marker and not is_stated and names in ({"0", "1"}, {"-1", "1"}):
+        take_one_as_target(recording)
+        return {"1"}, names - {"1"}
+    targets = named_events(events, data.target or _TARGET, by_user=bool(data.target))
+    others = named_events(events, data.nontarget or _NONTARGET, by_user=bool(data.nontarget))
     if data.target and not data.nontarget:
         others -= targets
     if data.nontarget and not data.target:
@@ -98,47 +50,91 @@ def _label_by_name(recording: Recording, data: Data, idle: np.ndarray) -> pd.Ser
     both = targets & others
     if both:
         raise UserError(f"the event '{min(both)}' matches both target and nontarget. Name it in full.")
-    rest = {name for name in names - targets - others if may_be_flash(name)}
-    if data.target and targets and not data.nontarget and not others and len(rest) == 1:
+    return targets, others
+
+
+def take_one_as_target(recording: Recording) -> None:
+    """Say so, for events that are named 0 and 1."""
+    note = "the label 1 is taken as target"
+    recording.origins["labels"] = Source.GUESS.origin("1 is the target")
+    if note not in recording.notes:
+        recording.notes.append(note)
+
+
+def _label_by_name(recording: Recording, data: Data, idle: np.ndarray) -> pd.Series:
+    events = recording.events[~idle]
+    targets, others = _classes_by_name(recording, events, data)
+    unlabelled = set(events["name"]) - targets - others
+    rest = set(filter(may_be_flash, unlabelled))
+    knows_targets, knows_others = bool(targets or data.target), bool(others or data.nontarget)
+    if len(rest) == 1 and data.target and targets and not knows_others:
         others = rest
         recording.notes.append(f"'{min(rest)}', the only other event, is taken as non-target")
-    elif rest and not ((targets or data.target) and (others or data.nontarget)):
-        places = [*recording.fields, *recording.lists]
-        problem = (
-            f"its events are {describe_events(events)}. Say which are targets and which are not, with "
-            "--target and --nontarget (in a study: data.target and data.nontarget)."
-        )
-        if len(places) > 1:
-            problem += f" --marker takes the names from another place: {listing(places)}."
-        raise LabelsUnclear(problem)
-    elif rest and targets and others:
-        recording.notes.append(
-            f"neither targets nor non-targets, and so left out: {listing(sorted(rest, key=natural))}"
-        )
+    elif len(rest) == 1 and data.nontarget and others and not knows_targets:
+        targets = rest
+        recording.notes.append(f"'{min(rest)}', the only other event, is taken as target")
+    elif rest and not (knows_targets and knows_others):
+        raise _unclear(recording, events)
+    elif targets and others:
+        # Key presses and remarks are not listed, unless a word fits them.
+        for word in (*(data.target or _TARGET), *(data.nontarget or _NONTARGET)):
+            rest |= matching(unlabelled, word)
+        if rest:
+            left_out = listing(sorted(rest, key=natural))
+            recording.notes.append(f"neither targets nor non-targets, and so left out: {left_out}")
     return recording.events["name"].map(dict.fromkeys(others, 0) | dict.fromkeys(targets, 1))
+
+
+def _unclear(recording: Recording, events: pd.DataFrame) -> LabelsUnclear:
+    places = [*recording.fields, *recording.lists]
+    problem = (
+        f"its events are {describe_events(events)}. Say which are targets and which are not, with "
+        "--target and --nontarget (in a study: data.target and data.nontarget)."
+    )
+    if len(places) > 1:
+        problem += f" --marker takes the names from another place: {listing(places)}."
+    return LabelsUnclear(problem)
+
+
+def _labels(recording: Recording, events: pd.DataFrame, data: Data, need_labels: bool) -> pd.Series:
+    """1, 0, `UNLABELLED`, or NaN for events that are no flashes."""
+    flags = [f"--{key}" for key in ("target", "nontarget") if getattr(data, key)]
+    if "label" in events and not flags:
+        recording.origins.setdefault("labels", Source.FILE.origin())
+        return events["label"]
+    if flags:
+        recording.origins["labels"] = Source.USER.origin(", ".join(flags))
+    else:
+        recording.origins["labels"] = Source.FILE.origin("the events' names")
+    if "label" in events and not data.target:  # the file knows the targets, and the user picks the others
+        is_picked = events["name"].isin(named_events(events, data.nontarget))
+        return events["label"].where(events["label"] == 1).mask(is_picked, 0)
+    try:
+        return _label_by_name(recording, data, events["idle"].to_numpy())
+    except LabelsUnclear:
+        is_asked_for = bool(named_events(events, [*data.target, *data.nontarget]))
+        if need_labels and (is_asked_for or not recording.speller):
+            raise
+    recording.origins["labels"] = "none"
+    if recording.speller:
+        is_shown = events["stimulus"].between(1, len(recording.speller.lit))
+    else:
+        is_shown = events["name"].map(may_be_flash).astype(bool)
+    return pd.Series(np.where(is_shown, UNLABELLED, np.nan), events.index)
 
 
 def flashes(recording: Recording, data: Data, *, need_labels: bool = True) -> pd.DataFrame:
     """The recording's flashes in time order, with label, stimulus, character and repetition."""
     events = recording.events.copy()
     events["idle"] = idle = _idle(events, data)
+    events["rejected"] = events.get("rejected", pd.Series(False, events.index)).eq(True)
     if data.speller:
         recording.speller = Speller.of(data.speller.rows, data.speller.codes)
         recording.text = data.speller.text or recording.text
     if "stimulus" not in events:
         coded = recording.speller is not None
         events["stimulus"] = events["name"].map(code_in) if coded else 0
-    if "label" not in events or data.target:
-        try:
-            events["label"] = _label_by_name(recording, data, idle)
-        except LabelsUnclear:
-            if recording.speller:
-                shown = events["stimulus"].between(1, len(recording.speller.lit))
-            elif need_labels:
-                raise
-            else:
-                shown = events["name"].map(may_be_flash).astype(bool)
-            events["label"] = np.where(shown, UNLABELLED, np.nan)
+    events["label"] = _labels(recording, events, data, need_labels)
     events["label"] = events["label"].mask(idle, 0)
     events = events[events["label"].notna()].astype({"label": int, "stimulus": int})
     if recording.signal.ndim == 2:
@@ -218,8 +214,8 @@ def _number_characters(events: pd.DataFrame, recording: Recording, speller: Spel
             f"{stimulus.max()}. Check data.speller and data.variables.stimulus."
         )
     single = events[~events["duplicate"]]
-    if "character" not in events:
-        repetitions = data.speller.repetitions if data.speller else None
+    repetitions = data.speller.repetitions if data.speller else None
+    if repetitions or "character" not in events:
         numbers = split_characters(single["onset"].to_numpy(), n_codes, repetitions)
         events["character"] = pd.Series(numbers, single.index).reindex(events.index).ffill().fillna(0)
     events["character"] = _selections(events)
@@ -228,5 +224,7 @@ def _number_characters(events: pd.DataFrame, recording: Recording, speller: Spel
     if recording.text and attended.any() and (events["label"][attended] == UNLABELLED).all():
         character = pd.factorize(events["character"][attended])[0]
         events.loc[attended, "label"] = speller.labels(recording.text, character, stimulus[attended])
+        source = Source.USER if data.speller and data.speller.text else Source.FILE
+        recording.origins["labels"] = source.origin("the text that was spelled")
     elif (events["label"] == 1).any():
         check_layout(recording, events[~events["duplicate"] & attended], is_users=data.speller is not None)

@@ -1,25 +1,32 @@
 """A recording made uniform: named EEG channels, microvolts, and a table of flashes."""
 
+import io
+import logging
+import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from p300lit.data.recording import NO_START, Item, Membership, Recording
-from p300lit.data.settings import MICROVOLTS, Data, Variables
+from p300lit.data.precedence import Claim, Source, strongest
+from p300lit.data.recording import BY_PATH, NO_START, Item, Membership, Recording
+from p300lit.data.settings import Data, Variables
 from p300lit.data.speller import Speller
-from p300lit.data.uniform import channels as electrodes
-from p300lit.data.uniform.amplitudes import spread_by_second, typical_amplitude
-from p300lit.data.uniform.channel_kinds import EYES, not_eeg
-from p300lit.data.uniform.events import settle_events
+from p300lit.data.uniform.channel_choice import choose_channels
+from p300lit.data.uniform.event_names import named, named_events
+from p300lit.data.uniform.events import LISTED, settle_events
 from p300lit.data.uniform.interpolation import coverage, to_electrodes
-from p300lit.data.uniform.labels import NO_EVENTS, flashes, named
-from p300lit.errors import UserError, listing
+from p300lit.data.uniform.labels import NO_EVENTS, flashes
+from p300lit.data.uniform.missing import blank_zeros, nan_warnings
+from p300lit.data.uniform.units import to_microvolts
+from p300lit.errors import UserError
 from p300lit.files import seed_from
 
+log = logging.getLogger(__name__)
 IDS = ("subject", "session", "run")
 
 
@@ -42,6 +49,8 @@ class UniformRecording:
     speller: Speller | None
     notes: list[str]
     warnings: list[str]
+    origins: dict[str, str]
+    used: set[str]
 
 
 def read_uniform(item: Item, data: Data, like: Mapping[str, Any] | None = None) -> Iterator[UniformRecording]:
@@ -53,12 +62,12 @@ def read_uniform(item: Item, data: Data, like: Mapping[str, Any] | None = None) 
     data = item.member.data if item.member else data
     try:
         searched: list[str | None] = []
-        for recording in item.load():
-            settle_events(recording, data if like is None else _with_variables(data, like, recording))
+        for recording in load_quietly(item.load):
+            settle_events(recording, data if like is None else _as_in_training(data, like, recording))
             searched.append(
                 next((n for n in recording.notes if n.startswith(NO_EVENTS) and recording.events.empty), None)
             )
-            if all(searched) and not (recording.sfreq or data.sfreq):
+            if all(searched) and not recording.rate(data.sfreq):
                 continue  # the lack of events is the first thing to mend
             recording.notes = [note for note in recording.notes if not note.startswith(NO_EVENTS)]
             settings = data if like is None else _fill_in(data, like, recording)
@@ -78,6 +87,20 @@ def read_uniform(item: Item, data: Data, like: Mapping[str, Any] | None = None) 
         raise UserError(f"{item.origin}: the file cannot be read ({type(error).__name__}: {error}).") from error
 
 
+def load_quietly(load: Callable[[], Iterable[Recording]]) -> Iterator[Recording]:
+    """The recordings, with all that libraries print meanwhile kept from standard output, where results go."""
+    recordings = None
+    while True:
+        with redirect_stdout(io.StringIO()) as printed:
+            recordings = recordings or iter(load())
+            recording = next(recordings, None)
+        if printed.getvalue():
+            log.debug(printed.getvalue())
+        if recording is None:
+            return
+        yield recording
+
+
 def _as_member(uniform: UniformRecording, member: Membership) -> UniformRecording:
     uniform.flashes["subject"] = member.prefix + uniform.flashes["subject"]
     if member.electrodes and (wanted := member.electrodes()) != uniform.channels:
@@ -87,131 +110,136 @@ def _as_member(uniform: UniformRecording, member: Membership) -> UniformRecordin
     return uniform
 
 
-def _with_variables(data: Data, like: Mapping[str, Any], recording: Recording) -> Data:
-    """The settings, with the places of events that `like` names where the user names none and the file has them."""
+def _as_in_training(data: Data, like: Mapping[str, Any], recording: Recording) -> Data:
+    """The settings by which to find the events, with those of `like` that the user leaves out and the file has."""
     places = {name.lower() for name in (*recording.lines, *recording.lists, *recording.fields)}
+    if len(recording.events):
+        places.add(LISTED)
     known = {key: name for key, name in like.get("variables", {}).items() if name.lower() in places}
-    return data.model_copy(update={"variables": Variables(**known | data.variables.identity())})
+    changes: dict[str, Any] = {"variables": Variables(**known | data.variables.identity())}
+    if not (data.target or data.nontarget):
+        changes |= {key: like.get(key, []) for key in ("target", "nontarget")}
+    return data.model_copy(update=changes)
 
 
 def _fill_in(data: Data, like: Mapping[str, Any], recording: Recording) -> Data:
     """The settings, with those of `like` for whatever both the user and the file leave unsaid."""
-    unsaid = {key for key in ("channels", "sfreq", "unit", "tmin") if getattr(recording, key) in (None, "counts")}
-    unsaid |= {"speller"} if recording.speller is None and ("stimulus" in recording.events or data.idle) else set()
+    in_file = {"channels": recording.channels, "sfreq": recording.rate(None), "unit": recording.unit}
+    if recording.signal.ndim == 3:
+        in_file["tmin"] = recording.tmin
+    unsaid = {key for key, value in in_file.items() if value in (None, "counts")}
+    if recording.speller is None and ("stimulus" in recording.events or data.idle):
+        unsaid.add("speller")
     known = named(set(recording.events["name"]), [*like.get("target", []), *like.get("nontarget", [])])
     if known and "label" not in recording.events and not (data.target or data.nontarget):
         unsaid |= {"target", "nontarget"}
-    return Data(**data.stated() | {key: like[key] for key in unsaid & set(like) if not getattr(data, key)})
+    remembered = {key: value for key, value in like.items() if getattr(data, key, "") in (None, [])}
+    for key in ("sfreq", "unit", "tmin"):
+        if key in remembered and key in in_file and key not in unsaid and not _agree(in_file[key], like[key]):
+            recording.warnings.append(
+                f"the file says {in_file[key]}, which is used, but the decoder's training data was read with "
+                f"--{key} {like[key]}; state that if it holds here too"
+            )
+    return Data(**data.stated() | {key: value for key, value in remembered.items() if key in unsaid})
+
+
+def _agree(one: Any, other: Any) -> bool:
+    if isinstance(one, str):
+        return one == other
+    return math.isclose(one, other, rel_tol=0.001)
 
 
 def _make_uniform(recording: Recording, item: Item, data: Data, needed: list[str] | None) -> UniformRecording:
-    sfreq = recording.sfreq or data.sfreq
-    if not sfreq:
-        raise UserError("the file gives no sampling rate. Add --sfreq (in a study: data.sfreq).")
-    if data.sfreq and abs(data.sfreq / sfreq - 1) > 0.001:
-        recording.warnings.append(f"the file says {sfreq:g} Hz, which is used in place of {data.sfreq:g}")
-    names, eeg, eog = _sort_channels(recording, data, sfreq, needed or [])
-    signal = np.asarray(recording.signal[..., eeg, :], float)
-    factor, origin = _microvolts_per_unit(signal, recording, data)
-    gaps = {at: lost for at, lost in sorted(recording.gaps.items()) if 0 < at < signal.shape[-1]}
+    recording.warnings += item.warnings
+    sfreq = _rate(recording, data)
+    channels = choose_channels(recording, data, sfreq, needed or [])
+    scaled = to_microvolts(recording, channels.eeg, sfreq, data)
+    recording.used |= {f"event={word}" for word in data.event_words if named_events(recording.events, [word])}
+    asked_for = named_events(recording.events, data.event_words)
+    bad = [(span.first, span.last) for span in recording.bad if span.name not in asked_for]
+    recording.warnings += nan_warnings(scaled.signal, channels.names)
+    recording.warnings += blank_zeros(scaled.signal, sfreq, bad)
+    gaps = {at: lost for at, lost in sorted(recording.gaps.items()) if 0 < at < scaled.signal.shape[-1]}
     if gaps:
         recording.notes.append("it has gaps in time; filters stop at them, and epochs across one are dropped")
     lost = np.r_[0, np.cumsum(list(gaps.values()))][np.searchsorted(list(gaps), recording.events["sample"], "right")]
     recording.events = recording.events.assign(onset=recording.events["sample"] / sfreq + lost)
     table = flashes(recording, data, need_labels=needed is None)
-    ids = recording.weak_ids | (recording.ids | item.ids if item.overrule else item.ids | recording.ids)
-    for key in IDS:
-        table[key] = table[key].astype(str) if key in table else ids.get(key, "1")
-    table["part"] = ids.get("part", "")
-    table["file"] = item.name
+    _add_ids(table, recording, item)
     if data.shuffle_labels:
+        ids = recording.weak_ids | item.ids | recording.ids
         rng = np.random.default_rng(seed_from(data.seed, item.name, ids))
         table["label"] = rng.permutation(table["label"].to_numpy())
     return UniformRecording(
         item=item,
-        signal=signal * (factor or 1),
-        eog=np.asarray(recording.signal[..., eog[:1], :], float) if eog else None,
-        sfreq=float(sfreq),
-        channels=[names[i] for i in eeg],
-        tmin=_epoch_start(recording, data),
-        in_microvolts=factor is not None,
-        unit_origin=origin,
+        signal=scaled.signal,
+        eog=np.asarray(recording.signal[..., channels.eog[:1], :], float) if channels.eog else None,
+        sfreq=sfreq,
+        channels=channels.names,
+        tmin=_epoch_start(recording, data, sfreq),
+        in_microvolts=scaled.in_microvolts,
+        unit_origin=scaled.origin,
         flashes=table,
-        bad=recording.bad,
+        bad=bad,
         gaps=list(gaps),
         event_counts=dict(Counter(recording.events["name"])),
         speller=recording.speller,
         notes=recording.notes,
         warnings=recording.warnings,
+        origins=recording.origins,
+        used=recording.used,
     )
 
 
-def _epoch_start(recording: Recording, data: Data) -> float | None:
+def _rate(recording: Recording, data: Data) -> float:
+    claims = recording.rate_claims(data.sfreq)
+    winner = recording.decide("rate", claims, show=lambda rate: f"{rate:g} Hz", agree=_agree)
+    if winner is None:
+        raise UserError("the file gives no sampling rate. Add --sfreq (in a study: data.sfreq).")
+    if data.sfreq and recording.sfreq and not _agree(data.sfreq, recording.sfreq):
+        recording.notes.append("--sfreq says at which rate the signal was recorded; preprocess.sfreq resamples it")
+    return float(winner.value)
+
+
+def _epoch_start(recording: Recording, data: Data, sfreq: float) -> float | None:
+    if recording.signal.ndim == 3 or data.tmin == 0:
+        recording.used.add("tmin")
     if recording.signal.ndim == 2:
         return None
-    if recording.tmin is None and data.tmin is None:
+    in_file = recording.tmin
+    if in_file is not None and recording.sfreq:  # the flash stays at its sample, if the file's rate is overruled
+        in_file *= recording.sfreq / sfreq
+    winner = recording.decide(
+        "start",
+        [Claim(data.tmin, Source.USER), Claim(in_file, Source.FILE)],
+        show=lambda tmin: f"tmin = {tmin:g} s",
+        agree=lambda one, other: abs(one - other) < 0.5 / sfreq,
+    )
+    if winner is None:
         recording.warnings.append(NO_START)
-    if recording.tmin is not None:
-        return recording.tmin
-    return data.tmin or 0.0
+        return 0.0
+    return float(winner.value)
 
 
-def _sort_channels(
-    recording: Recording, data: Data, sfreq: float, needed: list[str]
-) -> tuple[list[str], list[int], list[int]]:
-    """All names, and the positions of the EEG and the EOG channels."""
-    count, in_file = recording.signal.shape[-2], recording.channels
-    given = in_file or [f"ch{i + 1}" for i in range(count)]
-    roles = {i: recording.roles[name] for i, name in enumerate(given) if name in recording.roles}
-    names = [electrodes.canonical(name) for name in given]
-    reasons = not_eeg(names, recording.signal, sfreq, roles)
-    # Names that match none of the file's rename them: all channels, or those that hold EEG.
-    renames = bool(data.channels) and (in_file is None or set(electrodes.find(data.channels, in_file)) == {None})
-    if renames and len(data.channels) in (count, count - len(reasons)):
-        places = [i for i in range(count) if len(data.channels) == count or i not in reasons]
-        for i, name in zip(places, data.channels, strict=True):
-            names[i] = electrodes.canonical(name)
-        stated = {i: role for i, role in roles.items() if in_file is None or role == "events"}
-        if len(places) == count:
-            reasons = not_eeg(names, recording.signal, sfreq, stated)
-        else:
-            reasons = reasons
-    elif renames and in_file is None:
-        kept = f", {count - len(reasons)} of which look like EEG" if reasons else ""
-        raise UserError(f"it has {count} unnamed channels{kept}, but {len(data.channels)} names were given.")
-    elif data.channels:
-        renames = False
-    elif in_file is None:
-        recording.notes.append("the file names no channels; --channels (data.channels) gives their names")
-    if data.channels and not renames:
-        eeg = electrodes.pick(data.channels, names, "it")
-    else:
-        eeg = [i for i in range(count) if i not in reasons or i in electrodes.find(needed, names)]
-        for why in dict.fromkeys(reasons[i] for i in reasons if i not in eeg):
-            left_out = (names[i] for i in reasons if reasons[i] == why and i not in eeg)
-            recording.notes.append(f"not taken as EEG: {listing(left_out, 100)} ({why})")
-    eeg = [i for i in eeg if i not in electrodes.find(data.exclude, names)]
-    if not eeg:
-        raise UserError(f"none of its channels ({listing(names)}) is EEG. Pick them with --channels.")
-    counts = Counter(names[i].lower() for i in eeg)
-    twice = [name for name, n in counts.items() if n > 1]
-    if twice:
-        raise UserError(f"more than one channel is named {listing(twice)}. Rename one.")
-    return names, eeg, [i for i in reasons if reasons[i] == EYES and i not in eeg]
-
-
-def _microvolts_per_unit(signal: np.ndarray, recording: Recording, data: Data) -> tuple[float | None, str]:
-    """The factor to microvolts (None where the unit is unknown), and how we know."""
-    if data.unit:
-        if recording.unit in MICROVOLTS and recording.unit != data.unit:
-            recording.warnings.append(f"the file says {recording.unit}; {data.unit} is used, as you asked")
-        return MICROVOLTS[data.unit], f"{data.unit}, stated by you"
-    if recording.unit in MICROVOLTS:
-        return MICROVOLTS[recording.unit], f"{recording.unit}, {recording.unit_origin}"
-    if recording.unit == "counts" or recording.signal.dtype.kind in "iu":
-        return None, "A/D units without a gain"
-    size = float(np.median(typical_amplitude(spread_by_second(signal, recording.sfreq or data.sfreq or 1))))
-    for unit in ("uV", "V"):
-        if 0.5 <= size * MICROVOLTS[unit] <= 200:
-            return MICROVOLTS[unit], f"{unit}, inferred from the amplitudes"
-    return None, "not stated, and the amplitudes suit neither µV nor V"
+def _add_ids(table: pd.DataFrame, recording: Recording, item: Item) -> None:
+    origins = []
+    for key in IDS:
+        by_epoch = table[key].astype(str) if key in table else None
+        stated = item.ids[key] if key in item.stated_ids else None
+        claims = [
+            Claim(stated, Source.USER, f"from {item.ids_from}"),
+            Claim(by_epoch, Source.FILE),
+            Claim(recording.ids.get(key), Source.FILE),
+            Claim(item.ids.get(key), Source.GUESS, f"from {item.ids_from}"),
+            Claim(recording.weak_ids.get(key), Source.GUESS, "from the header"),
+        ]
+        winner = strongest(claims)
+        table[key] = winner.value if winner else "1"
+        origins.append(f"{key}: {winner.origin if winner else 'none'}")
+        if stated and by_epoch is not None and by_epoch.nunique() > 1:
+            recording.warnings.append(f"it holds {by_epoch.nunique()} {key}s; all count as '{stated}', as you asked")
+    if item.stated_ids and item.ids_from == BY_PATH:
+        recording.used.add("pattern")
+    recording.origins["ids"] = ", ".join(origins)
+    table["part"] = recording.ids.get("part", item.ids.get("part", ""))
+    table["file"] = item.name

@@ -43,6 +43,7 @@ def inspect_recordings(recordings: Any, options: Mapping[str, Any], reject_uv: f
     by_subject = {subject: counts["n_dropped"] for subject, counts in plain["by_subject"].items()}
     return {
         **found,
+        "origins": {fact: "; ".join(origins[:5]) for fact, origins in dataset.survey.origins.items()},
         "separation": lda,
         "erp": erp,
         "dropped_by_default": plain["dropped"],
@@ -58,7 +59,8 @@ def inspection_lines(found: Inspection) -> list[list[str]]:
         count = counted(found["dropped"].get("amplitude", 0), "epoch")
         text = f"{count}; a study drops them only with preprocess.reject_uv: {threshold:g}"
         lines.insert([name for name, _ in lines].index("Dropped") + 1, [f"Over {threshold:g} µV", text])
-    return lines + separation_lines(found)
+    origins = "\n".join(f"{fact}: {origin}" for fact, origin in found["origins"].items())
+    return [*lines, ["Known from", origins], *separation_lines(found)]
 
 
 def inspection_counts(found: Inspection) -> tuple[list[str], list[list[str]]]:

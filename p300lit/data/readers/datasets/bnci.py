@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from p300lit.data.precedence import Source
 from p300lit.data.readers.base import Reader
 from p300lit.data.readers.mat import arrays, matlab
 from p300lit.data.recording import Recording, flash_events, onsets
@@ -42,6 +43,7 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
             ids={"subject": subject, "run": part, "part": part},
             speller=Speller.six_by_six("_", "items" if rows[9].max() > 12 else "columns-first"),
             notes=["the file names no channels; these are the names that MOABB gives them"],
+            origins={"channels": Source.GUESS.origin("as MOABB names them")},
         )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p300lit.data.precedence import Source
 from p300lit.data.readers.base import Reader
 from p300lit.data.readers.mat import matlab
 from p300lit.data.recording import UNLABELLED, Recording, flash_events, onsets
@@ -40,9 +41,12 @@ def _flashes(flashing: np.ndarray, code: np.ndarray, target: np.ndarray | None) 
 
 def _recording(signal: np.ndarray, events: pd.DataFrame, ids: dict[str, str], text: str | None) -> Recording:
     names = CHANNELS if len(signal) == len(CHANNELS) else None
-    notes = ["the file has no labels; they come from the competition's published answer"]
-    notes *= bool(text) and bool((events["label"] == UNLABELLED).all())
-    return Recording(signal, 240, names, events, "counts", ids=ids, speller=SPELLER, text=text, notes=notes)
+    recording = Recording(signal, 240, names, events, "counts", ids=ids, speller=SPELLER, text=text)
+    recording.used.add("test_labels")
+    recording.origins["channels"] = Source.GUESS.origin("the data set's description")
+    if text and (events["label"] == UNLABELLED).all():
+        recording.notes.append("the file has no labels; they come from the competition's published answer")
+    return recording
 
 
 def read_second(path: Path, data: Data) -> Iterator[Recording]:

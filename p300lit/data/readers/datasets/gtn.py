@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p300lit.data.precedence import Source
 from p300lit.data.readers.base import Reader
 from p300lit.data.readers.formats import brainvision
 from p300lit.data.readers.mat import matlab
@@ -75,6 +76,7 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
         yield recording
         return
     target = thought.pop()
+    recording.origins["labels"] = Source.SIDECAR.origin("the number thought")
     used = digit.notna()
     if data.sampling == "paper":
         rng = np.random.default_rng(seed_from(data.seed, recording.ids["subject"]))
@@ -92,7 +94,7 @@ def _read_epochs(path: Path) -> Recording:
     names = ["Target"] * len(targets) + ["NonTarget"] * len(others)
     events = pd.DataFrame({"sample": np.nan, "name": names})
     signal, ids = np.concatenate([targets, others]), {"subject": "pooled", "run": "1"}
-    return Recording(signal, 1000, ["Fz", "Cz", "Pz"], events, "uV", "stated by the data set", -0.2, ids=ids)
+    return Recording(signal, 1000, ["Fz", "Cz", "Pz"], events, "uV", "stated by the data set", tmin=-0.2, ids=ids)
 
 
 READER = Reader(

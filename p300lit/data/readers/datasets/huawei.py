@@ -59,7 +59,9 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
         if number not in signals:
             raise UserError(f"{book.name} has no sheet for character {number}.")
         ids = {"subject": subject.upper(), "session": part.lower(), "run": str(number), "part": part.lower()}
-        yield Recording(signals[number].T, 250, CHANNELS, events, ids=ids, speller=SPELLER, text=symbol)
+        yield Recording(
+            signals[number].T, 250, CHANNELS, events, ids=ids, speller=SPELLER, text=symbol, used={"test_labels"}
+        )
 
 
 READER = Reader(

@@ -80,6 +80,7 @@ def _recording(raw: mne.io.BaseRaw, dataset: Any, data: Data) -> Recording:
     # MOABB's factor applies to the numbers in the Raw, whatever unit the file behind it had.
     recording.signal, recording.channels = raw.get_data(verbose="error"), list(raw.ch_names)
     recording.signal *= dataset.unit_factor
+    recording.converted = {}
     recording.unit, recording.unit_origin = "uV", "simulated" if data.dataset == "FakeDataset" else "as MOABB scales it"
     lines = [raw.ch_names[i] for i in mne.pick_types(raw.info, stim=True, exclude=())]
     recording.events, recording.triggers = _flashes(raw, dataset.event_id, bool(lines)), None

@@ -13,7 +13,7 @@ from p300lit.data.readers.tables.cells import DELIMITERS, NUMBER, REMARK, split_
 from p300lit.data.readers.tables.detection import signal_columns
 from p300lit.data.uniform.events import USUAL_MARKER
 from p300lit.data.uniform.triggers import MISSING
-from p300lit.errors import UserError
+from p300lit.errors import UserError, counted
 from p300lit.text import read_start, read_text
 
 EVENT_WORDS = r"events?|eve|markers?|triggers?|trigs?|stims?|stimulations?|annot|annotations?"
@@ -38,7 +38,7 @@ _MOMENT = re.compile(r"[0-9./T -]*[0-9]:[0-9]{2}:[0-9]{2}.*")
 class EventTable:
     rows: pd.DataFrame
     time: str | None = None  # the column of times, where the format fixes it
-    # "mne" for MNE's sample numbers, "date" for seconds since 1970, "elapsed" for seconds since the first sample
+    # "mne" for MNE's sample numbers, "date" for seconds since 1970, "elapsed" for seconds since the acquisition began
     scale: str | None = None
     note: str = ""
 
@@ -82,6 +82,10 @@ def read_event_file(path: Path, encoding: str | None) -> EventTable:
         return _without_header(pd.DataFrame(mne.read_events(path, verbose="error")))
     if name.endswith(".npy"):
         return _without_header(pd.DataFrame(np.load(path, allow_pickle=False)))
+    if name.endswith((".xlsx", ".xlsm")):
+        return _from_workbook(path)
+    if name.endswith((".xls", ".ods", ".numbers")):
+        raise UserError("this kind of spreadsheet is not read. Save it as CSV or .xlsx.")
     is_binary = name.endswith((".fif", ".fif.gz", ".vmrk", ".edf", ".bdf"))
     if not is_binary and not (text := read_text(path, encoding)[0]).startswith("# MNE-Annotations"):
         return _from_text(text)
@@ -95,6 +99,14 @@ def read_event_file(path: Path, encoding: str | None) -> EventTable:
         origin = pd.to_datetime(stated[1], utc=True).timestamp()
     columns = {"onset": found.onset + origin, "duration": found.duration, "description": list(found.description)}
     return EventTable(pd.DataFrame(columns), "onset", "date" if origin else "elapsed")
+
+
+def _from_workbook(path: Path) -> EventTable:
+    sheets = {name: sheet for name, sheet in pd.read_excel(path, None, header=None).items() if not sheet.empty}
+    if len(sheets) != 1:
+        raise UserError(f"it has {counted(len(sheets), 'sheet')} with cells. Save the one with the events as CSV.")
+    (sheet,) = sheets.values()
+    return _from_text(sheet.to_csv(sep="\t", header=False, index=False, lineterminator="\n"))
 
 
 def _from_text(text: str) -> EventTable:

@@ -47,10 +47,11 @@ def listed(words: Sequence[str]) -> list[Path]:
     return found
 
 
-def asked(recordings: Sequence[Path], files: Sequence[Path], *, in_order: bool) -> dict[Path, Path]:
-    """By names, then by the numbers in them, then by folders. `in_order` lets two lists pair up as they stand."""
-    if len(recordings) == len(files) == 1:
-        return {recordings[0]: files[0]}
+def asked(recordings: Sequence[Path], files: Sequence[Path], *, in_order: bool) -> dict[Path, list[Path]]:
+    """By names, then by the numbers in them, then by folders. `in_order` lets two lists pair up as they stand.
+
+    A single recording that no file is named after gets them all, one for each of its runs.
+    """
     short = {path: name for paths in (recordings, files) for path, name in zip(paths, short_names(paths), strict=True)}
     keys: list[Callable[[Path], Hashable]] = [
         lambda path: (path.absolute().parent, _words(path.name)),
@@ -77,18 +78,20 @@ def asked(recordings: Sequence[Path], files: Sequence[Path], *, in_order: bool) 
         }
     lacking = [path for path in recordings if path not in pairs]
     if not lacking:
-        return pairs
+        return {recording: [file] for recording, file in pairs.items()}
+    if len(recordings) == 1:
+        return {recordings[0]: list(files)}
     if in_order and len(files) == len(recordings):
-        return dict(zip(recordings, files, strict=True))
+        return {recording: [file] for recording, file in zip(recordings, files, strict=True)}
     raise UserError(
         f"{lacking[0]}: it is not clear which file of events is its own ({listing(files, 4)}). Give each recording "
         "one with its name, as in run1.edf and run1_events.csv, or list both kinds of file in the same order."
     )
 
 
-def unasked(recordings: Sequence[Path], is_recording: Callable[[Path], bool]) -> dict[Path, Path]:
+def unasked(recordings: Sequence[Path], is_recording: Callable[[Path], bool]) -> dict[Path, list[Path]]:
     """The file beside each recording that has its name, or the only one beside the only recording."""
-    pairs: dict[Path, Path] = {}
+    pairs: dict[Path, list[Path]] = {}
     for folder in dict.fromkeys(path.parent for path in recordings):
         try:
             beside = sorted((path for path in folder.iterdir() if not path.name.startswith((".", "~$"))), key=str)
@@ -99,8 +102,9 @@ def unasked(recordings: Sequence[Path], is_recording: Callable[[Path], bool]) ->
             named = [file for file in files if _words(file.name) == _words(recording.name)]
             named = [file for file in named if file.name.endswith("_events.tsv")] or named
             if len(named) == 1:
-                pairs[recording] = named[0]
+                pairs[recording] = named
             elif len(files) == 1 and _numbers(files[0].name) in ((), _numbers(recording.name)):
                 others = (path for path in beside if path.stem != recording.stem and path not in files)
-                pairs |= {} if any(map(is_recording, others)) else {recording: files[0]}
+                if not any(map(is_recording, others)):
+                    pairs[recording] = files
     return pairs

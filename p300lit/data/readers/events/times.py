@@ -1,127 +1,116 @@
-"""Putting the events of a second file into a recording: which column names them, and what their times mean."""
+"""What the times in a file of events mean, and so at which samples the events lie."""
 
 import re
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import mne
 import numpy as np
 import pandas as pd
 
-from p300lit.data.readers.events.files import EventTable, plain_title, time_column
+from p300lit.data.readers.events.files import plain_title
 from p300lit.data.readers.timestamps import even_clock, read_stamps, samples_at
-from p300lit.data.recording import Recording, code_name
-from p300lit.data.settings import Data
-from p300lit.data.uniform.events import USUAL_MARKER, USUAL_STIMULUS
-from p300lit.errors import UserError, counted, listing, suggest
+from p300lit.data.recording import Recording
+from p300lit.errors import UserError, counted
 
-_NAME_TITLES = ("trial type", "marker value", "description", "condition", "code", "value", "type", "identifier", "name")
 _UNITS = {"s": r"s|secs?|seconds?", "ms": r"ms|msec|milliseconds", "us": r"us|µs", "samples": r"samples?\b.*"}
-_SECONDS, _CLOCK = "seconds from the first sample", "timestamps on the recording's clock"
+_CLOCK = "timestamps on the recording's clock"
 
 
-def column_of(table: EventTable, word: str | None) -> str | None:
-    return next((name for name in table.rows if word and name.lower() in (word.lower(), f"column {word}")), None)
+@dataclass(frozen=True)
+class Timing:
+    """What the times are read against."""
+
+    recording: Recording
+    scale: str | None  # as in `EventTable`
+    rate: float
+    source: Path | None  # the recording's own file
 
 
-def add_events(recording: Recording, table: EventTable, file: Path, source: Path | None, data: Data) -> None:
-    """Replace the recording's events. `source` is the recording's own file."""
-    rows, length = table.rows, recording.signal.shape[-1]
-    time = column_of(table, data.variables.time) or table.time or time_column(list(rows))
-    name = _name_column(table, time, data)
-    recording.lists, recording.triggers = {}, None
-    if recording.signal.ndim == 3:
-        if len(rows) != len(recording.signal):
-            raise UserError(f"it lists {counted(len(rows), 'event')} for {len(recording.signal)} ready-cut epochs.")
-        kept, how = recording.events.drop(columns=["label", "stored"], errors="ignore"), "one for each epoch"
-        if len(kept) == len(rows):
-            events = kept.reset_index(drop=True)
-        else:
-            events = pd.DataFrame({"sample": [0] * len(rows)})
-    elif len(rows) == length:
-        recording.lines |= {title: rows[title].to_numpy() for title in rows}
-        recording.events, recording.fields, recording.triggers = recording.events[:0], pd.DataFrame(), [name]
-        recording.notes.append(f"{file.name} has a marker for each sample")
-        return
-    elif time is None:
-        raise UserError(
-            f"none of its columns ({listing(rows)}) is known to hold times. Title that one 'onset' (seconds), "
-            "'onset (ms)', 'sample' or 'timestamp', or name it with data.variables.time."
-        )
-    elif not (rate := recording.sfreq or data.sfreq):
-        return  # the missing rate is reported later
+def place_events(cells: pd.Series, timing: Timing, file: str) -> tuple[np.ndarray, str]:
+    """Each event's sample, or -1 where there is no signal; and what the times were taken for."""
+    recording = timing.recording
+    if timing.scale or not recording.first_sample:
+        samples, reading = _samples(cells, timing, recording.first_sample)
     else:
-        untimed = int((rows[time].isna() & rows[name].notna()).sum())
-        if untimed:
-            recording.warnings.append(f"{file.name} has {counted(untimed, 'event')} without a time")
-        rows = rows[rows[time].notna()]
-        samples, reading = _samples(rows[time], table.scale, recording, rate, source)
-        outside = int((samples < 0).sum())
-        if outside:
-            recording.warnings.append(f"{file.name} has {counted(outside, 'event')} where no signal was recorded")
-        rows, events = rows[samples >= 0], pd.DataFrame({"sample": samples[samples >= 0]})
-        how = f"with '{time}' taken as {reading}{table.note}"
-        if "duration" in rows and (bad := rows[name].astype(str).str.match("bad", case=False).to_numpy()).any():
-            spans = pd.to_numeric(rows["duration"], errors="coerce").fillna(0).to_numpy()[bad] * rate
-            recording.bad = recording.bad + [
-                (at, at + round(n)) for at, n in zip(events["sample"][bad], spans, strict=True)
-            ]
-    fields = rows.reset_index(drop=True)
-    events["name"] = fields[name].fillna("n/a").map(code_name)
-    value = column_of(table, "value")
-    if name != value and value and not data.variables.marker:
-        events["stored"] = fields[value].map(code_name)
-    for title in filter(USUAL_STIMULUS.fullmatch, fields.columns.drop(name)):
-        codes = pd.to_numeric(fields[title], errors="coerce")
-        if codes.notna().any():
-            events["stimulus"] = codes.fillna(0)
-    for word in filter(None, (data.variables.marker, data.variables.stimulus)):
-        if word.isdecimal() and (title := column_of(table, word)):
-            fields[word] = fields[title]
-    has_name = (events["name"] != "n/a") | (recording.signal.ndim == 3)
-    recording.events, recording.fields = (part[has_name].reset_index(drop=True) for part in (events, fields))
-    recording.notes.append(f"events come from the column '{name}' of {file.name}, {how}")
+        samples, reading = _around_crop(cells, timing, file)
+    outside = int((samples < 0).sum())
+    if reading.startswith("samples"):
+        _check_rate(cells, samples, timing, file)
+    if outside:
+        recording.warnings.append(
+            f"{file} has {counted(outside, 'event')} where no signal was recorded; if it was made before the recording "
+            "was cropped or resampled, check the others' onsets"
+        )
+    return samples, reading
 
 
-def _name_column(table: EventTable, time: str | None, data: Data) -> str:
-    named = column_of(table, data.variables.marker)
-    if named:
-        return named
-    rows, codes = table.rows, column_of(table, data.variables.stimulus)
-    titles = [
-        t for t in rows if t != time and rows[t].notna().any() and not time_column([t]) and "duration" not in t.lower()
+def _around_crop(cells: pd.Series, timing: Timing, file: str) -> tuple[np.ndarray, str]:
+    """A plain table does not say whether it was made before the crop. It is taken to be if only then it fits."""
+    skipped = timing.recording.first_sample
+    found: dict[int, tuple[np.ndarray, str]] = {}
+    for before in (0, skipped):
+        with suppress(UserError):
+            found[before] = _samples(cells, timing, before)
+    whole = [before for before, (samples, _) in found.items() if (samples >= 0).all()]
+    before = next(iter(whole), 0)
+    samples, reading = found.get(before) or _samples(cells, timing, 0)
+    if reading != "dates" and _CLOCK not in reading:
+        start = "the start of the acquisition" if before else "the first sample that is left"
+        timing.recording.warnings.append(
+            f"its first {skipped / timing.rate:g} s were cropped or not stored, and the times in {file} are taken to "
+            f"count from {start}"
+        )
+    return samples, reading
+
+
+def _check_rate(cells: pd.Series, samples: np.ndarray, timing: Timing, file: str) -> None:
+    """Sample numbers from before a resampling run past the recording's end, or stop far short of it."""
+    length = timing.recording.signal.shape[-1]
+    if (samples < 0).mean() > 0.2 and not timing.recording.first_sample:
+        raise UserError(
+            f"its sample numbers go up to {cells.iloc[-1]}, but the recording has {length:,} samples. If that was "
+            "resampled since, give the times in seconds, as 'onset'. If it was cut short, delete the later events."
+        )
+    if samples.min() >= 0 and samples.max() < 0.55 * length:
+        timing.recording.warnings.append(
+            f"the events of {file} end after {samples.max() / length:.0%} of the recording; check that they count "
+            f"samples at {timing.rate:g} Hz"
+        )
+
+
+def compare_with_samples(file: str, title: str, samples: np.ndarray, column: pd.Series, rate: float) -> list[str]:
+    """A warning, if a table's column of sample numbers disagrees with the `samples` that its times gave."""
+    apart = np.abs(pd.to_numeric(column, errors="coerce").to_numpy(float) - samples)
+    apart = apart[np.isfinite(apart)]
+    if not (apart > max(2, 0.01 * rate)).any():  # they may count from 1, and are rounded
+        return []
+    return [
+        f"in {file}, '{title}' and '{column.name}' disagree by up to {apart.max() / rate:.3g} s; '{title}' is used, "
+        f"and --time {column.name} takes the other"
     ]
-    if data.variables.marker:
-        raise UserError(f"it has no column '{data.variables.marker}'. {suggest(data.variables.marker, rows)}")
-    titles = [title for title in titles if title != codes and not title.startswith("unnamed ")] or titles
-    titles = [title for title in titles if rows[title].nunique() > 1] or titles
-    telling = [t for t in titles if rows[t].astype(str).str.fullmatch(r"(?i)non[ _-]?target|standard").any()]
-    usual = [t for t in titles if USUAL_MARKER.fullmatch(t) or plain_title(t)[0] in _NAME_TITLES]
-    for found in ([t for t in titles if t == "trial_type"], telling, usual, titles):
-        if len(found) == 1:
-            return found[0]
-    if not titles:
-        raise UserError("it has times, but no column that names the events. Add one.")
-    raise UserError(
-        f"the events could be in {listing(usual or titles)}. Name one with --marker "
-        "(in a study: data.variables.marker)."
-    )
 
 
-def _mne_start(source: Path | None) -> tuple[int, float | None]:
-    """The number that MNE gives the first sample, and its date in seconds."""
-    if source and source.suffix.lower() not in (".csv", ".tsv", ".txt", ".mat", ".npz"):
-        with suppress(Exception):  # not a format of MNE's, so it has neither
-            raw = mne.io.read_raw(source, verbose="error")
-            date = raw.info["meas_date"]
-            return raw.first_samp, date.timestamp() + raw.first_time if date else None
-    return 0, None
+def _start_date(timing: Timing) -> float | None:
+    """Of the first sample, in seconds. MNE dates the annotations of a recording without one from 1970."""
+    recording, source = timing.recording, timing.source
+    if recording.start_date is not None:
+        return recording.start_date
+    if recording.first_sample:
+        return recording.first_sample / timing.rate
+    if source and source.suffix.lower() in (".edf", ".bdf"):
+        with suppress(Exception):  # a header that MNE cannot read, or one without a date
+            return mne.io.read_raw(source, verbose="error").info["meas_date"].timestamp()
+    return None
 
 
-def _readings(
-    cells: pd.Series, scale: str | None, recording: Recording, rate: float, source: Path | None
-) -> dict[str, np.ndarray]:
-    """The samples under each meaning that the column's title and values allow; -1 outside the recording."""
+def _readings(cells: pd.Series, timing: Timing, skipped: int) -> dict[str, np.ndarray]:
+    """The samples under each meaning that the column's title and values allow; -1 outside the recording.
+
+    Times and sample numbers count from `skipped` samples before the recording's first.
+    """
+    recording, scale, rate = timing.recording, timing.scale, timing.rate
     times, are_dates = read_stamps(cells)
     length, (title, suffix) = recording.signal.shape[-1], plain_title(str(cells.name))
     unit = next((unit for unit, words in _UNITS.items() if re.fullmatch(words, suffix or title)), None)
@@ -134,46 +123,47 @@ def _readings(
         clock = even_clock(recording.clock, recording.gaps, rate)
     elapsed = np.arange(length) / rate + lost if clock is None else clock - clock[0]
 
+    acquired = elapsed + skipped / rate
+    since = "the start of the acquisition" if skipped else "the first sample"
+
     def counted_from(first: int) -> np.ndarray:
         samples = np.rint(np.nan_to_num(times, nan=-1) - first).clip(-1, length).astype(int)
         return np.where(samples < length, samples, -1)
 
     if scale == "mne":
-        first = _mne_start(source)[0]
-        return {f"samples, counted from {first}": counted_from(first)}
+        return {f"samples, counted from {skipped}": counted_from(skipped)}
     if scale == "elapsed":
-        return {_SECONDS: samples_at(times, elapsed, rate)}
+        return {f"seconds from {since}": samples_at(times, acquired, rate)}
     found = {}
     if are_dates or scale == "date":
         unit = "s"
-        start = _mne_start(source)[1]
+        start = _start_date(timing)
         if start is not None:
             found["dates"] = samples_at(times - start, elapsed, rate)
     for symbol, per_second, words in (("s", 1, "seconds"), ("ms", 1e3, "milliseconds"), ("us", 1e6, "microseconds")):
         if unit == symbol or (unit is None and symbol != "us"):
-            found[f"{words} from the first sample"] = samples_at(times / per_second, elapsed, rate)
+            found[f"{words} from {since}"] = samples_at(times / per_second, acquired, rate)
         if unit in (symbol, None) and clock is not None:
             reading = _CLOCK if symbol == "s" else f"{_CLOCK}, in {words}"
             found[reading] = samples_at(times / per_second, clock, rate)
     if unit == "samples" or (unit is None and (title == "latency" or (times % 1 == 0).all())):
-        first = int(title == "latency")  # EEGLAB's word, and it counts from 1
+        first = skipped + (title == "latency")  # EEGLAB's word, and it counts from 1
         found[f"samples, counted from {first}"] = counted_from(first)
     # These titles say what is meant, where that fits at all.
-    if title == "onset":
-        meant = "from the first"
+    if title == "onset" and not (are_dates and "dates" in found):
+        meant = f"from {since}"
     else:
         meant = _CLOCK if "stamp" in title else "dates"
     fitting = [how for how, samples in found.items() if meant in how and (samples >= 0).mean() > 0.5]
-    if fitting and (unit or fitting[0] in (_SECONDS, _CLOCK)):
+    if fitting and (unit or fitting[0] in (f"seconds from {since}", _CLOCK)):
         return {fitting[0]: found[fitting[0]]}
     return found
 
 
-def _samples(
-    cells: pd.Series, scale: str | None, recording: Recording, rate: float, source: Path | None
-) -> tuple[np.ndarray, str]:
+def _samples(cells: pd.Series, timing: Timing, skipped: int) -> tuple[np.ndarray, str]:
     """The one reading under which the events lie in the recording, as far apart as flashes are."""
-    readings, length = _readings(cells, scale, recording, rate, source), recording.signal.shape[-1]
+    recording, rate = timing.recording, timing.rate
+    readings, length = _readings(cells, timing, skipped), recording.signal.shape[-1]
     inside = {how: samples[samples >= 0] for how, samples in readings.items()}
     if len(readings) > 1:
         distinct = cells.nunique()

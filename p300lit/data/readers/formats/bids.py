@@ -1,19 +1,24 @@
 """BIDS data sets: the recording as its own format gives it, corrected by `events.tsv` and `channels.tsv`."""
 
 import io
+import json
+import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
+from p300lit.data.precedence import Claim, Source
 from p300lit.data.readers import continuous as offers
 from p300lit.data.readers.base import Reader
+from p300lit.data.readers.events.times import compare_with_samples
 from p300lit.data.readers.formats import brainvision, edf, eeglab
 from p300lit.data.recording import Recording, code_name
-from p300lit.data.settings import Data
+from p300lit.data.settings import MICROVOLTS, Data, spell_unit
+from p300lit.data.uniform.event_names import named
 from p300lit.data.uniform.events import USUAL_MARKER
-from p300lit.data.uniform.labels import named
 from p300lit.errors import UserError
 from p300lit.text import read_text
 
@@ -45,22 +50,49 @@ def companions(path: Path) -> list[Path]:
 def read(path: Path, data: Data) -> Iterator[Recording]:
     entities = dict(re.findall(r"([a-z]+)-([^_]+)_", path.name))
     for recording in _READERS[path.suffix].read(path, data):
-        channels = _sidecar(path, "channels", "name")
+        recording.used.add("encoding")
+        recording.claims["rate"] = _rate(path)
+        channels = _sidecar(path, "channels", "name", data.encoding)
         if channels is not None:
             _mark_channels(recording, channels)
-        events = _sidecar(path, "events", "onset")
+            recording.claims["unit"] = _unit(recording, channels)
+        events = _sidecar(path, "events", "onset", data.encoding)
         if events is not None and recording.signal.ndim == 2:
-            _offer_events(recording, events[events["onset"].notna()].reset_index(drop=True))
+            _offer_events(recording, events[events["onset"].notna()].reset_index(drop=True), data)
         run = entities.get("run") or entities.get("task", "1")
         recording.ids = {"subject": entities["sub"], "session": entities.get("ses", "1"), "run": run}
         yield recording
 
 
-def _sidecar(path: Path, kind: str, needed: str) -> pd.DataFrame | None:
-    """The table that lies nearest to the recording and shares most of its name, unless that is empty."""
-    files = [file for file in companions(path) if file.name.split("_")[-1] == f"{kind}.tsv"]
-    file = max(files, key=lambda candidate: (len(candidate.parts), candidate.name.count("_")), default=None)
-    if file is None or not (text := read_text(file)[0]).strip():
+def _inherited(path: Path, ending: str) -> list[Path]:
+    """The sidecars of one kind. The first lies nearest to the recording and shares most of its name."""
+    files = [file for file in companions(path) if file.name.split("_")[-1] == ending]
+    return sorted(files, key=lambda file: (len(file.parts), file.name.count("_")), reverse=True)
+
+
+def _rate(path: Path) -> list[Claim]:
+    claims = []
+    for file in _inherited(path, "eeg.json"):
+        with suppress(ValueError, TypeError, KeyError):  # the recording's own header has a rate too
+            rate = float(json.loads(read_text(file)[0])["SamplingFrequency"])
+            if 0 < rate < math.inf:
+                claims.append(Claim(rate, Source.SIDECAR, "eeg.json"))
+    return claims[:1]
+
+
+def _unit(recording: Recording, table: pd.DataFrame) -> list[Claim]:
+    """That of all the EEG channels, where it adds something to what the file says."""
+    is_eeg = table["name"].isin(set(recording.channels or []) - set(recording.roles))
+    units = set(table.reindex(columns=["units"])["units"][is_eeg].map(spell_unit))
+    if len(units) != 1 or not units <= MICROVOLTS.keys() - {recording.unit}:
+        return []
+    return [Claim(units.pop(), Source.SIDECAR, "channels.tsv")]
+
+
+def _sidecar(path: Path, kind: str, needed: str, encoding: str | None) -> pd.DataFrame | None:
+    """The nearest table, unless that is empty."""
+    file = next(iter(_inherited(path, f"{kind}.tsv")), None)
+    if file is None or not (text := read_text(file, encoding)[0]).strip():
         return None
     missing = ["n/a", "", "nan", "NaN"]
     table = pd.read_csv(
@@ -88,15 +120,24 @@ def _mark_channels(recording: Recording, table: pd.DataFrame) -> None:
             recording.triggers = list(dict.fromkeys([*(recording.triggers or []), name]))
         if status.strip().lower() == "bad":
             recording.roles[name] = "bad"
+    recording.origins["channels"] = f"{Source.FILE.origin()}, sorted by {Source.SIDECAR.origin('channels.tsv')}"
 
 
-def _offer_events(recording: Recording, table: pd.DataFrame) -> None:
-    onset, sfreq = pd.to_numeric(table["onset"], errors="coerce"), recording.sfreq or 1
+def _offer_events(recording: Recording, table: pd.DataFrame, data: Data) -> None:
+    onset, sfreq = pd.to_numeric(table["onset"], errors="coerce"), recording.rate(data.sfreq) or 1
     if onset.isna().any():
         raise UserError(f"its events.tsv has '{table['onset'][onset.isna()].iloc[0]}' as an onset, which is no number.")
     start = onset.to_numpy(float) * sfreq
     if recording.clock is not None:
         start = offers.samples_at(onset.to_numpy(float), recording.clock, sfreq)
+    time = (data.variables.time or "").lower()
+    if time in ("onset", "sample") and time in table:
+        recording.used.add("variables.time")
+    if time == "sample" and "sample" in table:
+        start = pd.to_numeric(table["sample"], errors="coerce").to_numpy(float)
+    elif "sample" in table and not time:
+        recording.warnings += compare_with_samples("events.tsv", "onset", start, table["sample"], sfreq)
+    recording.origins["events"] = Source.SIDECAR.origin("events.tsv")
     length = pd.to_numeric(table.get("duration", 0 * onset), errors="coerce").to_numpy(float) * sfreq
     offers.offer_marks(recording, start, length, _names(table), table)
     recording.triggers = None

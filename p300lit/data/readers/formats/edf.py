@@ -50,6 +50,11 @@ def _text(entry: bytes) -> str:
     return entry.decode("latin-1").split("\0")[0].strip()
 
 
+def unit_in(entry: bytes) -> str:
+    """A header's unit, whose µ may be in Latin-1, UTF-8 or Shift JIS."""
+    return re.sub("^(\xc2\xb5|\xce\xbc|\x83\xca)", "u", _text(entry))
+
+
 def _number(entry: bytes) -> float:
     try:
         return float(_text(entry).replace(",", "."))
@@ -79,7 +84,7 @@ def _parse(content: bytes) -> tuple[list[Channel], float]:
     for row, first, last in zip(rows, edges, edges[1:], strict=False):
         low, high, lowest, highest = map(_number, row[3:7])
         gain = (high - low or 1) / (highest - lowest or 1)
-        unit = re.sub("^(\xc2\xb5|\xce\xbc|\x83\xca)", "u", _text(row[2]))  # µ in UTF-8 and in Shift JIS
+        unit = unit_in(row[2])
         if last > first:
             stored = records[:, first:last]
             channels.append(Channel(_text(row[0]), unit, gain, low - lowest * gain, int(_number(row[8])), stored))

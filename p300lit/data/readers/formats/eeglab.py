@@ -15,6 +15,8 @@ from pymatreader import read_mat
 
 from p300lit.data.readers import continuous as offers
 from p300lit.data.readers.base import Reader
+from p300lit.data.readers.formats import erplab
+from p300lit.data.readers.paths import part_of, renamed_warning
 from p300lit.data.recording import Recording, code_name, no_events
 from p300lit.data.settings import Data
 from p300lit.errors import UserError, counted
@@ -22,11 +24,13 @@ from p300lit.errors import UserError, counted
 _TRIGGERS = {"stim", "trig", "trigger"}
 _NOT_EEG = _TRIGGERS | {"ecg", "ekg", "emg", "misc", "resp", "bio", "gsr", "temperature", "seeg", "ecog", "dbs", "eye"}
 _ERPLAB_BOUNDARY = "-99"
+_AT_ZERO = 1.5  # samples; resampling moves an event by up to one
 
 
 def read(path: Path, data: Data) -> Iterator[Recording]:
     eeg = _load(path)
-    signal, sfreq = _signal(eeg, path), float(eeg["srate"])
+    file = _data_file(eeg, path)
+    signal, sfreq = _signal(eeg, file), float(eeg["srate"])
     places = _table(eeg.get("chanlocs"))
     if "labels" not in places or len(places) != signal.shape[-2]:
         places = pd.DataFrame({"labels": [f"EEG {i:03d}" for i in range(signal.shape[-2])]})
@@ -34,17 +38,31 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
     kinds = dict(zip(names, (str(kind).strip().lower() for kind in places.get("type", [])), strict=False))
     roles = {name: "eog" if kind == "eog" else "other" for name, kind in kinds.items() if kind in {"eog", *_NOT_EEG}}
     recording = Recording(signal, sfreq, names, no_events(), "uV", roles=roles)
+    if file and path.with_name(_named_file(eeg)).is_file():
+        recording.warnings += renamed_warning(_named_file(eeg), file)
     events = _table(eeg.get("event"))
     if signal.ndim == 3:
         recording.tmin = round(float(eeg.get("xmin", 0)) * sfreq) / sfreq
-        _name_epochs(recording, _events_in_epochs(eeg, events, recording.tmin), _table(eeg.get("urevent")))
+        starts = [recording.tmin] if data.tmin is None else [recording.tmin, data.tmin]
+        _name_epochs(recording, _events_in_epochs(eeg, events, starts), _table(eeg.get("urevent")))
     else:
         recording.triggers = [name for name, kind in kinds.items() if kind in _TRIGGERS]
         offers.offer_lines(recording, data)
         if "latency" in events:
-            types = ["boundary" if name == _ERPLAB_BOUNDARY else name for name in _types(events)]
+            types = _types(events)
+            if _ERPLAB_BOUNDARY not in data.event_words:
+                types = ["boundary" if name == _ERPLAB_BOUNDARY else name for name in types]
             offers.offer_marks(recording, _numbers(events, "latency") - 1, _numbers(events, "duration"), types, events)
+    _flag_rejected(recording, eeg)
     yield recording
+
+
+def _flag_rejected(recording: Recording, eeg: dict[str, Any]) -> None:
+    rejected = erplab.flagged_events(recording.fields, isinstance(eeg.get("EVENTLIST"), dict))
+    if recording.signal.ndim == 3 and isinstance(eeg.get("reject"), dict):
+        rejected = rejected | erplab.rejected_epochs(eeg["reject"], len(recording.signal))
+    if rejected.any():
+        recording.events["rejected"] = rejected
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -70,15 +88,25 @@ def _ends_early(content: bytes) -> bool:
     return content.startswith(b"MATLAB 5") and at != len(content)
 
 
-def _signal(eeg: dict[str, Any], path: Path) -> np.ndarray:
+def _named_file(eeg: dict[str, Any]) -> str:
+    return eeg["data"].replace("\\", "/").split("/")[-1]
+
+
+def _data_file(eeg: dict[str, Any], path: Path) -> Path | None:
+    """None where the signal is in the `.set` itself."""
+    if not isinstance(eeg["data"], str):
+        return None
+    file = next(filter(Path.is_file, [part_of(path, _named_file(eeg)), path.with_suffix(".fdt")]), None)
+    if not file:
+        raise UserError(f"its data file {_named_file(eeg)} is missing. Put it beside the .set.")
+    if file.suffix.lower() != ".fdt":
+        raise UserError(f"its data file {file.name} has an old layout. Save the data set again in EEGLAB.")
+    return file
+
+
+def _signal(eeg: dict[str, Any], file: Path | None) -> np.ndarray:
     trials, stored = int(eeg.get("trials", 1)), eeg["data"]
-    if isinstance(stored, str):
-        named = path.with_name(stored.replace("\\", "/").split("/")[-1])
-        file = next(filter(Path.is_file, [named, path.with_suffix(".fdt")]), None)
-        if not file:
-            raise UserError(f"its data file {named.name} is missing. Put it beside the .set.")
-        if file.suffix.lower() != ".fdt":
-            raise UserError(f"its data file {file.name} has an old layout. Save the data set again in EEGLAB.")
+    if file:
         shape = (trials, int(eeg["pnts"]), int(eeg["nbchan"]))
         if file.stat().st_size < 4 * np.prod(shape):
             raise offers.truncated(f"its data file {file.name}")
@@ -117,14 +145,18 @@ def _types(events: pd.DataFrame) -> list[str]:
     return ["n/a" if pd.isna(name) else code_name(name) for name in events.get("type", [None] * len(events))]
 
 
-def _events_in_epochs(eeg: dict[str, Any], events: pd.DataFrame, tmin: float) -> pd.DataFrame:
-    """The events, indexed by their epoch from 0, with the `distance` of each from time 0 in samples."""
+def _events_in_epochs(eeg: dict[str, Any], events: pd.DataFrame, starts: list[float]) -> pd.DataFrame:
+    """The events, indexed by their epoch from 0, with the `distance` of each from time 0 in samples.
+
+    Of the `starts` that the epochs may have, the one is taken that puts most events at time 0.
+    """
     if "latency" not in events:
         raise UserError("its epochs have no events (EEG.event is empty), so nothing says which are targets.")
     length, place = int(eeg["pnts"]), _numbers(events, "latency") - 1
     epoch = _numbers(events, "epoch") - 1
     epoch = np.where(np.isnan(epoch), (place + 0.5) // length, epoch)
-    distance = np.abs(place - epoch * length + tmin * float(eeg["srate"]))
+    distances = [np.abs(place - epoch * length + tmin * float(eeg["srate"])) for tmin in starts]
+    distance = max(distances, key=lambda samples: (samples <= _AT_ZERO).sum())
     return events.assign(type=_types(events), distance=distance).set_axis(np.nan_to_num(epoch, nan=-1).astype(int))
 
 
@@ -132,7 +164,7 @@ def _name_epochs(recording: Recording, events: pd.DataFrame, originals: pd.DataF
     """An epoch may also hold responses and later flashes. Its own event is the one at time 0."""
     epochs = pd.RangeIndex(len(recording.signal))
     if not events.index.equals(epochs):  # with one event each there is no doubt, wherever a writer has put them
-        events = events[~events["type"].isin(["boundary", _ERPLAB_BOUNDARY]) & (events["distance"] <= 1.5)]
+        events = events[~events["type"].isin(["boundary", _ERPLAB_BOUNDARY]) & (events["distance"] <= _AT_ZERO)]
         events = events[events["distance"] <= events.groupby(level=0)["distance"].transform("min") + 1e-6]
     by_epoch = events.groupby(level=0)
     names = by_epoch["type"].agg(lambda types: "/".join(dict.fromkeys(types))).reindex(epochs)

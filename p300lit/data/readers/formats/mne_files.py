@@ -1,7 +1,6 @@
 """Whatever MNE reads, and MNE objects."""
 
 import re
-import struct
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,15 +9,15 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-from mne.io.constants import FIFF
 
 from p300lit.data.readers import continuous as offers
 from p300lit.data.readers.base import Reader
+from p300lit.data.readers.formats import fif
 from p300lit.data.recording import Recording, code_name
 from p300lit.data.settings import MICROVOLTS, Data, spell_unit
 from p300lit.errors import require
 
-_SUFFIXES = (".fif", ".fif.gz", ".gdf", ".cdt", ".nxe", ".nedf", ".lay", ".ns3", ".sqd", ".con")
+_SUFFIXES = (".fif", ".fif.gz", ".cdt", ".nxe", ".nedf", ".lay", ".ns3", ".sqd", ".con")
 _TRUNCATED = re.compile(r"Invalid tag|likely truncated|Compressed file ended")
 _PACKAGES = re.compile(r"\b(curryreader|defusedxml|mffpy)\b")
 _METADATA = {
@@ -32,21 +31,13 @@ _METADATA = {
 
 def claims(path: Path) -> bool:
     name = path.name.lower()
-    continues = re.fullmatch(r"(.*)-[0-9]+\.fif", path.name)  # MNE opens the later parts of a split file itself
-    if continues and path.with_name(f"{continues[1]}.fif").exists():
+    if re.search(r"[-_](ave|ica|cov|fwd|inv|trans|eve|proj)\.fif", name):
         return False
-    return name.endswith(_SUFFIXES) and not re.search(r"[-_](ave|ica|cov|fwd|inv|trans|eve|proj)\.fif", name)
+    return name.endswith(_SUFFIXES) and not fif.is_later_part(path)  # MNE opens those with the first
 
 
-def companions(path: Path) -> list[Path]:
-    parts = re.compile(rf"{re.escape(path.stem)}-[0-9]+\.fif")
-    if path.suffix == ".fif":
-        return sorted(p for p in path.parent.iterdir() if parts.fullmatch(p.name))
-    return []
-
-
-def read_with_mne(opener: Callable[[], Any], path: Path, data: Data) -> Recording:
-    """Run an MNE reader, which would only warn about a truncated file."""
+def read_with_mne(opener: Callable[[], Any], path: Path, data: Data, unit: str = "V") -> Recording:
+    """Run an MNE reader, which would only warn about a truncated file. `unit` is as for `from_mne`."""
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
         try:
@@ -55,7 +46,7 @@ def read_with_mne(opener: Callable[[], Any], path: Path, data: Data) -> Recordin
             package = _PACKAGES.search(str(error))
             if package:
                 require(package[1], "formats")
-            if _TRUNCATED.search(str(error)) or _ends_early(path):
+            if _TRUNCATED.search(str(error)) or fif.ends_early(path):
                 raise offers.truncated() from error
             raise
     said = "\n".join(str(warning.message) for warning in caught)
@@ -63,25 +54,9 @@ def read_with_mne(opener: Callable[[], Any], path: Path, data: Data) -> Recordin
     # BrainVision's header need not give a length, so its markers are all that tells of a missing end.
     if _TRUNCATED.search(said) or (lost > offers.STRAY_MARKS and path.suffix.lower() in (".vhdr", ".ahdr")):
         raise offers.truncated()
-    recording = from_mne(loaded, data)
+    recording = from_mne(loaded, data, unit)
     recording.warnings += [f"{lost} events lie beyond the end of the data"] if lost else []
     return recording
-
-
-def _ends_early(path: Path) -> bool:
-    """Whether a FIF file stops within a tag, or with a block still open."""
-    if path.suffix.lower() != ".fif":
-        return False
-    depth, size = 0, path.stat().st_size
-    with path.open("rb") as file:
-        if file.read(4) != struct.pack(">i", FIFF.FIFF_FILE_ID):
-            return False
-        file.seek(0)
-        while len(tag := file.read(16)) == 16:
-            kind, _, length, _ = struct.unpack(">iiIi", tag)
-            depth += (kind == FIFF.FIFF_BLOCK_START) - (kind == FIFF.FIFF_BLOCK_END)
-            file.seek(length, 1)
-        return bool(tag) or depth > 0 or file.tell() > size
 
 
 def _open(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
@@ -91,24 +66,19 @@ def _open(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
 
 
 def read(path: Path, data: Data) -> Iterator[Recording]:
-    yield read_with_mne(lambda: _open(path), path, data)
+    unit = "V" if ".fif" in path.name.lower() else "uV"
+    yield read_with_mne(lambda: _open(path), path, data, unit)
 
 
-def from_mne(inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data) -> Recording:
-    """A `Raw` or `Epochs` object as a recording."""
+def from_mne(inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data, unit: str = "V") -> Recording:
+    """A `Raw` or `Epochs` object as a recording. `unit` is that of the numbers in the file that it was read from."""
     kinds = dict(zip(inst.ch_names, inst.get_channel_types(), strict=True))
     roles = {name: "eog" if kind == "eog" else "other" for name, kind in kinds.items() if kind != "eeg"}
     roles |= dict.fromkeys(inst.info["bads"], "bad")
     continuous = isinstance(inst, mne.io.BaseRaw)
     signal = inst.get_data(verbose="error")
     recording = Recording(signal, inst.info["sfreq"], list(inst.ch_names), pd.DataFrame(), "V", roles=roles)
-    units, others = getattr(inst, "_orig_units", None) or {}, {*roles, *offers.named_channels(inst.ch_names, data)}
-    stated = {spell_unit(unit) for name, unit in units.items() if name not in others}
-    if len(stated) == 1 and stated <= MICROVOLTS.keys():  # back to the file's unit, which is the one users know
-        recording.unit = stated.pop()
-        recording.signal = signal * (1e6 / MICROVOLTS[recording.unit])
-    elif stated and not stated & MICROVOLTS.keys():  # MNE leaves such a signal unscaled, yet calls it volts
-        recording.unit = None
+    _restore_unit(recording, inst, data, unit)
     if continuous:
         _offer_events(inst, data, recording)
     else:
@@ -120,8 +90,30 @@ def from_mne(inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data) -> Recording:
     return recording
 
 
+def _restore_unit(recording: Recording, inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data, unit: str) -> None:
+    """From MNE's volts back to the file's unit, which is the one that users know and mean when they state one."""
+    others = {*recording.roles, *offers.named_channels(inst.ch_names, data)}
+    original = getattr(inst, "_orig_units", None) or {}
+    units = {name: spell_unit(word) for name, word in original.items() if name not in others}
+    voltages = {name: word for name, word in units.items() if word in MICROVOLTS}
+    if units and not voltages:  # MNE leaves such a signal unscaled, yet calls it volts
+        recording.unit = None
+        return
+    if unit == "V" and data.unit == "V":  # the numbers that the user means are MNE's
+        return
+    if len(set(units.values())) == 1:
+        unit = min(units.values())
+    recording.converted = {name: word for name, word in voltages.items() if word != unit}
+    recording.unit = unit
+    if unit != "V":
+        recording.signal = recording.signal * (1e6 / MICROVOLTS[unit])
+
+
 def _offer_events(raw: mne.io.BaseRaw, data: Data, recording: Recording) -> None:
     marks, sfreq = raw.annotations, raw.info["sfreq"]
+    recording.first_sample = int(raw.first_samp)
+    if raw.info["meas_date"]:
+        recording.start_date = raw.info["meas_date"].timestamp() + raw.first_time
     fields = pd.DataFrame([dict(extra or {}) for extra in marks.extras], index=range(len(marks)))
     # Annotations count from the start of the acquisition, which cropping leaves behind.
     start = (marks.onset - raw.first_time) * sfreq
@@ -162,4 +154,4 @@ def _epoch_events(epochs: mne.BaseEpochs, data: Data) -> pd.DataFrame:
     return events
 
 
-READER = Reader("FIF (raw or epochs), GDF and others that MNE reads", claims, read, companions)
+READER = Reader("FIF (raw or epochs) and others that MNE reads", claims, read, fif.later_parts)

@@ -14,8 +14,17 @@ from p300lit.data.readers.formats.mne_files import read_with_mne
 from p300lit.data.recording import Recording, no_events, onsets
 from p300lit.data.settings import Data
 from p300lit.errors import UserError, require
+from p300lit.text import read_text
 
-_BESIDE = {".dat": (".dap", ".rs3", ".cef", ".ceo"), ".eeg": (".21e", ".pnt", ".log"), ".data": (".head",)}
+_BESIDE = {
+    ".cnt": (".seg",),
+    ".dat": (".dap", ".rs3", ".cef", ".ceo"),
+    ".eeg": (".21e", ".pnt", ".log"),
+    ".data": (".head",),
+}
+
+
+_FEWEST_SECONDS = 10
 
 
 def _start(path: Path, count: int) -> bytes:
@@ -55,15 +64,15 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
         case ".cnt" if _start(path, 4) in (b"RIFF", b"RF64"):
             yield _ant(path, data)
         case ".cnt":
-            yield read_with_mne(lambda: _neuroscan(path), path, data)
+            yield read_with_mne(lambda: _neuroscan(path), path, data, "uV")
         case ".raw":
             yield _simple_binary(path, data)
         case ".dat":
-            yield read_with_mne(lambda: mne.io.read_raw_curry(path, preload=True), path, data)
+            yield read_with_mne(lambda: mne.io.read_raw_curry(path, preload=True), path, data, "uV")
         case ".data":
-            yield read_with_mne(lambda: mne.io.read_raw_nicolet(path, "eeg", preload=True), path, data)
+            yield read_with_mne(lambda: mne.io.read_raw_nicolet(path, "eeg", preload=True), path, data, "uV")
         case _:
-            yield read_with_mne(lambda: mne.io.read_raw(path, preload=True), path, data)
+            yield read_with_mne(lambda: mne.io.read_raw(path, preload=True), path, data, "uV")
 
 
 def _ant(path: Path, data: Data) -> Recording:
@@ -84,7 +93,20 @@ def _ant(path: Path, data: Data) -> Recording:
         marks.append((first, last - first, "BAD_disconnection"))
     first, span = (np.array([mark[i] for mark in marks], float) for i in (0, 1))
     offers.offer_marks(recording, first, span, [mark[2] for mark in marks])
+    offers.add_gaps(recording, _ant_pauses(path, signal.shape[1]))
     return recording
+
+
+def _ant_pauses(path: Path, length: int) -> np.ndarray:
+    """The samples at which recording was resumed. A `.seg` has a title, and a row for each segment but the first."""
+    file = next(filter(Path.is_file, companions(path)), None)
+    if file is None:
+        return np.zeros(0, int)
+    rows = [line.split() for line in read_text(file)[0].splitlines() if line.strip() and "=" not in line]
+    counts = [int(row[-1]) for row in rows if len(row) == 3 and row[-1].isdecimal()]  # after a date and its fraction
+    if len(counts) < len(rows) or sum(counts) > length:
+        raise UserError(f"{file.name} does not list this recording's segments. Restore it, or move it away.")
+    return length - np.cumsum(counts[::-1], dtype=int)
 
 
 def _neuroscan(path: Path) -> mne.io.BaseRaw:
@@ -102,7 +124,12 @@ def _neuroscan(path: Path) -> mne.io.BaseRaw:
         # The upper half of a 32-bit sample hardly moves. In a 16-bit file, that place holds another channel.
         lower, upper = np.abs(np.diff(halves.reshape(-1, n, 2).astype(int), axis=0)).mean(axis=(0, 1))
         width = 4 if upper < lower / 50 or upper < min(1, lower / 4) else 2
-    recount = size < 2e9 and not 0.9 <= stated * n * width / (table - body) <= 1
+    counted_bytes = stated * n * width
+    is_counted = 0 < counted_bytes <= table - body
+    # In a file that was clipped, what follows the count is no signal. A count of a few seconds is a faulty one.
+    rate = struct.unpack_from("<H", header, 376)[0]
+    is_counted = is_counted and (counted_bytes >= 0.9 * (table - body) or stated > _FEWEST_SECONDS * rate)
+    recount = size < 2e9 and not is_counted
     return mne.io.read_raw_cnt(path, data_format=f"int{8 * width}", recompute_n_samples=recount, preload=True)
 
 
@@ -113,8 +140,9 @@ def _simple_binary(path: Path, data: Data) -> Recording:
         raise UserError("it holds segments, which MNE does not read. Export the continuous recording.")
     if path.stat().st_size < 36 + 4 * kinds + samples * (n + kinds) * {2: 2, 4: 4, 6: 8}[version]:
         raise offers.truncated()
-    recording = read_with_mne(lambda: mne.io.read_raw_egi(path, preload=True), path, data)
-    if bits and span:  # MNE applies the gain, which gives microvolts, and calls them volts
+    has_gain = bits and span  # MNE then applies it, which gives microvolts, and calls them volts
+    recording = read_with_mne(lambda: mne.io.read_raw_egi(path, preload=True), path, data, "V" if has_gain else "uV")
+    if has_gain:
         recording.unit = "uV"
     # MNE makes an event of every sample for which a line is up.
     found = {name: onsets(recording.lines[name]) for name in recording.triggers or []}

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p300lit.data.precedence import Claim, Source
 from p300lit.data.readers.base import Reader
+from p300lit.data.readers.formats import erplab
 from p300lit.data.readers.mat import event_lists as lists
 from p300lit.data.readers.mat import matlab, structs
 from p300lit.data.readers.mat.event_lists import Table
@@ -28,7 +30,7 @@ from p300lit.data.readers.mat.variables import (
 from p300lit.data.recording import NO_START, Recording, no_events
 from p300lit.data.settings import MICROVOLTS, Data, spell_unit
 from p300lit.data.uniform.events import USUAL_MARKER, USUAL_STIMULUS
-from p300lit.data.uniform.labels import NO_EVENTS
+from p300lit.data.uniform.labels import NO_EVENTS, take_one_as_target
 from p300lit.errors import UserError, suggest
 from p300lit.files import read_arrays
 
@@ -96,11 +98,12 @@ class _Run:
         names = np.ravel(variables.get(self.channel_variable, [])).astype(str).tolist()
         unit = unit if isinstance(unit, str) and unit in MICROVOLTS else None
         self.recording = Recording(stored, self._number("sfreq"), names or None, no_events(), unit)
+        self.recording.used.add("variables.signal")
         self.n_chans = len(names or data.channels) or None
 
     @property
     def sfreq(self) -> float | None:
-        return self.recording.sfreq or self.data.sfreq
+        return self.recording.rate(self.data.sfreq)
 
     def _beside(self, role: str) -> np.ndarray | None:
         found = (self.variables[name] for name in nearest(usual(self.variables, role), self.name))
@@ -147,6 +150,8 @@ class _Run:
         else:
             recording.signal = max(recording.signal, recording.signal.T, key=lambda signal: signal.shape[1])
             self._continuous()
+        if structs.is_eeglab(variables, name):
+            self._flag_rejected()
         count, is_cut = recording.signal.shape[-2], recording.signal.ndim == 3
         if recording.channels and len(recording.channels) != count:
             raise UserError(f"it names {len(recording.channels)} channels, but the signal has {count}.")
@@ -159,6 +164,18 @@ class _Run:
                 raise UserError(f"the shape of '{word}' does not suit the {role}. It holds {describe(variables)}.")
         return recording
 
+    def _flag_rejected(self) -> None:
+        recording, struct = self.recording, parent(self.name)
+        has_event_list = any(name.startswith(f"{struct}EVENTLIST.") for name in self.variables)
+        rejected = erplab.flagged_events(recording.fields, has_event_list)
+        if recording.signal.ndim == 3:
+            reject = {
+                short(name): marks for name, marks in self.variables.items() if parent(name) == f"{struct}reject."
+            }
+            rejected = rejected | erplab.rejected_epochs(reject, len(recording.signal))
+        if rejected.any():
+            recording.events["rejected"] = rejected
+
     def _use(self, table: Table, samples: np.ndarray | float) -> None:
         recording, data = self.recording, self.data
         events = pd.DataFrame({"sample": samples, "name": pd.Series(table.names, dtype=str)})
@@ -166,7 +183,7 @@ class _Run:
         recording.warnings += table.warnings
         if not (data.target or data.nontarget) and set(events["name"]) in ({"0", "1"}, {"-1", "1"}):
             events["label"] = (events["name"] == "1").astype(int)
-            recording.notes.append("the label 1 is taken as target")
+            take_one_as_target(recording)
         subjects = usual(table.fields, "subject")
         if subjects:
             events["subject"] = lists.names_of(table.fields[subjects[0]])
@@ -189,6 +206,7 @@ class _Run:
         for name in meant(data.variables.time, vectors) if data.variables.time else usual(vectors, "time"):
             if self.sfreq and vectors[name].dtype.kind in "iuf" and np.ptp(vectors[name]) < 100 * length / self.sfreq:
                 recording.clock = vectors[name].astype(float)
+                recording.used.add("variables.time")
         table = table or self._list(length, recording.clock)
         is_listed = table and data.variables.marker and meant(data.variables.marker, table.fields)
         if is_listed:
@@ -197,10 +215,12 @@ class _Run:
             marker = self._marker(vectors, any_name=not (table and lists.EVENTS.search(table.source)))
         if marker and not (table and len(np.unique(vectors[marker])) == 1):
             recording.triggers = [marker]
+            if not data.variables.marker:
+                recording.origins["events"] = Source.GUESS.origin(f"the variable '{marker}'")
             if not (data.target or data.nontarget):
                 vectors[marker] = lists.with_class_names(vectors[marker], self.variables, marker)
         elif table:
-            structs.take_boundaries(table, recording)
+            structs.take_boundaries(table, recording, data.event_words)
             self._use(table, np.rint(table.position).astype(int))
         else:
             recording.notes.append(f"{NO_EVENTS} {describe(self.variables)}")
@@ -280,8 +300,10 @@ class _Run:
         sfreq = self.sfreq
         if not sfreq:
             raise UserError("the file gives no sampling rate. Add --sfreq (in a study: data.sfreq).")
-        tmin = self._number("tmin") or self.data.tmin or 0
-        zeros = np.rint(-sfreq * np.array([axis[0] for axis in times] if times else [tmin] * count)).astype(int)
+        tmin = self._number("tmin") or 0
+        zeros = np.rint(
+            -(recording.sfreq or sfreq) * np.array([axis[0] for axis in times] if times else [tmin] * count)
+        ).astype(int)
         offsets, starts = np.r_[0, np.cumsum(lengths)], structs.trial_starts(variables, name, count)
         table = self._trial_labels(count) if count > 1 else None
         is_by_trial = table is not None
@@ -297,10 +319,12 @@ class _Run:
                 inside = (trial >= 0) & (table.position < (starts + lengths)[trial])
                 table.position += offsets[trial] - starts[trial]
                 table.take(np.flatnonzero(inside))
+        if is_by_trial and self.data.tmin is not None:
+            zeros = self._stated_zeros(zeros, self.data.tmin, is_in_file=bool(times or tmin))
         if table and is_by_trial and (span := structs.shared_span(trials, zeros, sfreq)):
             recording.signal = np.stack([t[:, z + span[0] : z + span[1]] for t, z in zip(trials, zeros, strict=True)])
             is_stated = times or tmin or self._number("tmin") is not None
-            recording.tmin = span[0] / sfreq if is_stated else None
+            recording.tmin = span[0] / (recording.sfreq or sfreq) if is_stated and self.data.tmin is None else None
             if lengths.max() > span[1] - span[0]:
                 table.notes.append("the trials differ in length, and are cut to the times that all of them cover")
             self._use(table, np.nan)
@@ -314,6 +338,15 @@ class _Run:
             self._use(table, np.where((zeros >= 0) & (zeros < lengths), offsets[:-1] + zeros, -1))
         else:
             self._continuous(table)
+
+    def _stated_zeros(self, zeros: np.ndarray, tmin: float, *, is_in_file: bool) -> np.ndarray:
+        """The sample of each trial's flash by the user's word, which counts before the trials are cut to one length."""
+        sfreq = self.sfreq or 1
+        stated = np.full(len(zeros), round(-tmin * sfreq))
+        claims = [Claim(stated, Source.USER), Claim(zeros if is_in_file else None, Source.FILE)]
+        self.recording.decide("start", claims, lambda at: f"tmin = {-at[0] / sfreq:g} s", np.array_equal)
+        self.recording.used.add("tmin")
+        return stated
 
     def _trial_labels(self, count: int) -> Table | None:
         word = self.data.variables.marker

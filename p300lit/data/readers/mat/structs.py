@@ -7,7 +7,7 @@ from p300lit.data.readers.mat.event_lists import Table, names_of, numbers
 from p300lit.data.readers.mat.variables import Variables, parent, short
 from p300lit.data.recording import Recording
 from p300lit.data.settings import Data
-from p300lit.data.uniform.labels import may_be_flash, named
+from p300lit.data.uniform.event_names import may_be_flash, named
 from p300lit.errors import UserError
 
 _BOUNDARIES = ("boundary", "-99")  # EEGLAB's and ERPLAB's
@@ -23,9 +23,9 @@ def is_fieldtrip(variables: Variables, signal: str) -> bool:
     return short(signal) == "trial" and parent(signal) + "label" in variables
 
 
-def take_boundaries(table: Table, recording: Recording) -> None:
+def take_boundaries(table: Table, recording: Recording, asked: list[str]) -> None:
     """Turn boundary events into gaps. A boundary's duration counts samples that are already gone."""
-    is_boundary = np.array([name.lower() in _BOUNDARIES for name in table.names], bool)
+    is_boundary = np.array([name.lower() in _BOUNDARIES and name not in asked for name in table.names], bool)
     removed = np.nan_to_num(numbers(table.fields.get("duration", np.zeros(len(is_boundary)))))
     for at, count in zip(np.ceil(table.position[is_boundary]).astype(int), removed[is_boundary], strict=True):
         recording.gaps[int(at)] = recording.gaps.get(at, 0) + (count / recording.sfreq if recording.sfreq else 0)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p300lit.data.precedence import Claim, Source
 from p300lit.data.readers import timestamps
 from p300lit.data.readers.base import Reader
 from p300lit.data.readers.events.files import is_event_file
@@ -62,6 +63,7 @@ def _read_time(cells: Cells, data: Data, recording: Recording) -> list[str]:
     named = _column(list(rows), given)
     if named:
         times = [named]
+        recording.used.add("variables.time")
     elif given and not data.events:
         raise UserError(f"it has no column '{given}'. {suggest(given, rows)}")
     found = _RATE.search(cells.preamble)
@@ -69,9 +71,8 @@ def _read_time(cells: Cells, data: Data, recording: Recording) -> list[str]:
     column = _column(list(rows), "sampling rate")
     if column:  # OpenViBE before version 2
         stated = float(as_numbers(rows[column]).max())
-    recording.sfreq = data.sfreq or stated
-    if data.sfreq and stated and abs(stated / data.sfreq - 1) > 0.001:
-        recording.warnings.append(f"the file says {stated:g} Hz; {data.sfreq:g} is used, as you asked")
+    recording.sfreq = stated
+    known = recording.rate(data.sfreq)
     for name in times:
         suffix = _TIME.fullmatch(name)
         timed = timestamps.read_clock(rows[name], cells.units[name] or (suffix["unit"] if suffix else None))
@@ -80,12 +81,12 @@ def _read_time(cells: Cells, data: Data, recording: Recording) -> list[str]:
         recording.clock, rate = timed
         recording.gaps = timestamps.clock_gaps(recording.clock, rate)
         rate = timestamps.nominal_rate(rate)
-        if not recording.sfreq:
-            recording.sfreq = rate
+        recording.claims["rate"] = [Claim(rate, Source.GUESS, "from the timestamps")]
+        if not known:
             recording.notes.append(f"the rate, {rate:g} Hz, is inferred from the timestamps")
-        elif abs(rate / recording.sfreq - 1) > 0.02:
+        elif abs(rate / known - 1) > 0.02:
             why = "you asked" if data.sfreq else "the file says"
-            recording.warnings.append(f"the timestamps suggest {rate:g} Hz; {recording.sfreq:g} is used, as {why}")
+            recording.warnings.append(f"the timestamps suggest {rate:g} Hz; {known:g} is used, as {why}")
         if len(times) > 1 or not cells.has_header:
             recording.notes.append(f"the timestamps are taken from '{name}'")
         if recording.gaps:
@@ -97,9 +98,9 @@ def _read_time(cells: Cells, data: Data, recording: Recording) -> list[str]:
     return [*times, *filter(None, [column])]
 
 
-def _read_counter(rows: pd.DataFrame, recording: Recording) -> None:
+def _read_counter(rows: pd.DataFrame, recording: Recording, rate: float | None) -> None:
     name = next((name for name in rows if _COUNTER.fullmatch(name) and rows[name].dtype.kind in "iuf"), None)
-    if name and (rate := recording.sfreq) and (losses := timestamps.counter_losses(rows[name].to_numpy(float))):
+    if name and rate and (losses := timestamps.counter_losses(rows[name].to_numpy(float))):
         recording.warnings.append(f"'{name}' skips {counted(sum(losses.values()), 'sample')}, which the recorder lost")
         recording.gaps |= {
             at: lost / rate
@@ -108,7 +109,7 @@ def _read_counter(rows: pd.DataFrame, recording: Recording) -> None:
         }
 
 
-def _read_openvibe_events(rows: pd.DataFrame, recording: Recording) -> None:
+def _read_openvibe_events(rows: pd.DataFrame, recording: Recording, rate: float | None) -> None:
     """A cell lists the events of its row with colons between them. Their dates are exact, and the row is not."""
     found: list[tuple] = []
     for line, ids, dates in rows[list(_OPENVIBE[:2])].dropna(subset=_OPENVIBE[0]).itertuples():
@@ -116,8 +117,8 @@ def _read_openvibe_events(rows: pd.DataFrame, recording: Recording) -> None:
         if len(codes) != len(times) or np.isnan(times).any():
             raise UserError(f"line {line}: the events '{ids}' do not have one date each ('{dates}'). Correct the line.")
         found += zip(map(code_name, codes), times, strict=True)
-    if found and recording.clock is not None and recording.sfreq:
-        samples = timestamps.samples_at(np.array([time for _, time in found]), recording.clock, recording.sfreq)
+    if found and recording.clock is not None and rate:
+        samples = timestamps.samples_at(np.array([time for _, time in found]), recording.clock, rate)
         events = pd.DataFrame({"sample": samples, "name": [_OPENVIBE_NAMES.get(code, code) for code, _ in found]})
         outside = int((samples < 0).sum())
         if outside:
@@ -142,7 +143,7 @@ def _read_signal(cells: Cells, channels: list[str], path: Path, recording: Recor
     stated = {name: unit for name, unit in units.items() if unit in MICROVOLTS}
     if len(set(stated.values())) > 1:
         signal *= np.c_[[MICROVOLTS[stated.get(name, "uV")] for name in channels]]
-        recording.unit = "uV"
+        recording.unit, recording.converted = "uV", {name: unit for name, unit in stated.items() if unit != "uV"}
     elif stated:
         recording.unit = min(stated.values())
     elif cells.preamble.startswith("%OpenBCI Raw"):
@@ -155,13 +156,14 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
     given = [word for word in (data.variables.marker, data.variables.stimulus) if word]
     cells = read_cells(text, [word.lower() for word in (*given, data.variables.time or "")])
     rows = cells.rows
-    recording = Recording(np.empty((0, 0)), None, None, no_events())
+    recording = Recording(np.empty((0, 0)), None, None, no_events(), used={"encoding"})
     if assumed:
         recording.notes.append(f"the text is not UTF-8, and is read as {assumed}; data.encoding says otherwise")
     taken = _read_time(cells, data, recording)
-    _read_counter(rows, recording)
+    rate = recording.rate(data.sfreq)
+    _read_counter(rows, recording, rate)
     if set(_OPENVIBE[:2]) <= set(rows):
-        _read_openvibe_events(rows, recording)
+        _read_openvibe_events(rows, recording, rate)
         rows = rows.drop(columns=list(_OPENVIBE), errors="ignore")
     names = list(rows)
     recording.lines = {name: rows[name].to_numpy() for name in names}
@@ -175,7 +177,10 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
                 "--marker (in a study: data.variables.marker), or name a file of events with --events."
             )
         markers = recording.triggers = [table_columns.marker_column(rows.drop(columns=taken))]
-    excluded = {name.lower() for name in data.exclude}
+        recording.origins["events"] = Source.GUESS.origin(f"'{markers[0]}'")
+    # Left out here already, since they may hold what is no number.
+    excluded = {word.lower() for word in data.exclude}
+    recording.used |= {f"exclude={word}" for word in data.exclude if word.lower() in map(str.lower, names)}
     free = [name for name in names if name not in (*taken, *markers, *chosen.values()) and name.lower() not in excluded]
     remarks = [name for name in free if holds_no_numbers(rows[name])]
     channels = [name for name in free if name not in remarks]
@@ -185,7 +190,7 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
     if cells.has_header or any(name.lower() in channels for name in data.channels):
         recording.channels = channels
     else:
-        channels = table_columns.eeg_columns(cells, channels, data, recording.sfreq or 250)
+        channels = table_columns.eeg_columns(cells, channels, data, rate or 250)
         numbers = listing((name.split()[1] for name in channels), 64)
         recording.notes.append(
             f"it has no header; the EEG is taken from the columns {numbers} "
