@@ -119,8 +119,9 @@ def _verdict(items: Sequence["Item"], data: "Data", root: Path, key: str, *, tru
 
 def _check_stored(root: Path, folder: Path, facts: Mapping[str, Any]) -> list[str]:
     from p300lit.data.combining import all_items
+    from p300lit.data.description.summary import describe
     from p300lit.data.readers.datasets.moabb import open_moabb_set
-    from p300lit.data.settings import Data
+    from p300lit.data.settings import Data, Preprocess
     from p300lit.settings import validate
 
     data = validate(Data, facts["study"]["data"])
@@ -132,7 +133,10 @@ def _check_stored(root: Path, folder: Path, facts: Mapping[str, Any]) -> list[st
         raise UserError("they were passed from Python")
     items = all_items(data)
     if any(facts["data"]["files"].get(item.name, item.content) != item.content for item in items):
-        raise UserError("the files have changed, or other files beside them are now read with them")
+        with _read_today(items, data) as dataset:
+            today = describe(dataset, Preprocess(**facts["study"]["preprocess"]))
+        reason = "the files have changed, or other files beside them are now read with them"
+        raise UserError("; ".join([reason, *_differences(facts["data"], today)]))
     return _check(items, data, root, folder, facts)
 
 

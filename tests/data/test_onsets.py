@@ -57,7 +57,9 @@ def test_onset_against_sample(tmp_path):
 
 
 def test_events_in_a_workbook(tmp_path):
-    pd.DataFrame({"onset": AT / RATE, "trial_type": WORDS}).to_excel(tmp_path / "log.xlsx", index=False)
+    with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
+        pd.DataFrame({"notes": ["cap size", 56]}).to_excel(book, sheet_name="notes", index=False)
+        pd.DataFrame({"onset": AT / RATE, "trial_type": WORDS}).to_excel(book, sheet_name="log", index=False)
     check(read(write.edf(tmp_path / "a.edf"), events=str(tmp_path / "log.xlsx")))
     with pytest.raises(UserError, match="Save it as CSV"):
         read(tmp_path / "a.edf", events=str((tmp_path / "log.xlsx").rename(tmp_path / "log.xls")))
@@ -174,3 +176,10 @@ def test_what_eeglab_and_erplab_flag_is_dropped(tmp_path, suffix, how):
     path = write.eeglab(tmp_path / f"a{suffix}", events.to_dict("records"), signal, "nested", **more)
     np.testing.assert_array_equal(read(path).flashes["rejected"], is_bad)
     np.testing.assert_array_equal(p300lit.read(path).y, CODES[~is_bad] == 2)
+
+
+def test_a_misspelt_first_time_is_refused_and_a_misspelt_name_is_understood(tmp_path):
+    names = ["Non-Target.", "ＮｏｎＴａｒｇｅｔ", *WORDS[2:]]
+    check(read(write.raw(words=None), events=table(tmp_path / "a.csv", onset=AT / RATE, kind=names)))
+    with pytest.raises(UserError, match=r"line 2: 'ca\. 2'"):
+        read(write.raw(words=None), events=table(tmp_path / "a.csv", onset=["ca. 2", *AT[1:] / RATE], kind=WORDS))

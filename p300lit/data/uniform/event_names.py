@@ -1,6 +1,7 @@
 """Which events a word means."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 
 import pandas as pd
@@ -14,7 +15,9 @@ _STIMULUS = re.compile(r"(^|/)\s*stim", re.IGNORECASE)
 
 
 def _squeeze(name: str) -> str:
-    return re.sub(r"[\s_]|(?<=[a-z])-", "", code_name(name).lower())
+    """Without all that differs between two typings of one name."""
+    plain = code_name(unicodedata.normalize("NFKC", name)).lower()
+    return re.sub(r"[\s_\0]|(?<=[a-z])(-|\.$)", "", plain)
 
 
 def _forms(name: str) -> set[str]:

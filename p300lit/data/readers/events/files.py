@@ -13,7 +13,7 @@ from p300lit.data.readers.tables.cells import DELIMITERS, NUMBER, REMARK, split_
 from p300lit.data.readers.tables.detection import signal_columns
 from p300lit.data.uniform.events import USUAL_MARKER
 from p300lit.data.uniform.triggers import MISSING
-from p300lit.errors import UserError, counted
+from p300lit.errors import UserError, listing
 from p300lit.text import read_start, read_text
 
 EVENT_WORDS = r"events?|eve|markers?|triggers?|trigs?|stims?|stimulations?|annot|annotations?"
@@ -102,11 +102,19 @@ def read_event_file(path: Path, encoding: str | None) -> EventTable:
 
 
 def _from_workbook(path: Path) -> EventTable:
-    sheets = {name: sheet for name, sheet in pd.read_excel(path, None, header=None).items() if not sheet.empty}
-    if len(sheets) != 1:
-        raise UserError(f"it has {counted(len(sheets), 'sheet')} with cells. Save the one with the events as CSV.")
-    (sheet,) = sheets.values()
-    return _from_text(sheet.to_csv(sep="\t", header=False, index=False, lineterminator="\n"))
+    """The only sheet that lists events; others may hold notes."""
+    tables = {}
+    for name, sheet in pd.read_excel(path, None, header=None).items():
+        with suppress(UserError):
+            table = _from_text(sheet.to_csv(sep="\t", header=False, index=False, lineterminator="\n"))
+            tables[name] = table
+    timed = {name: table for name, table in tables.items() if table.time or time_column(list(table.rows))}
+    found = timed or tables
+    if not found:
+        raise UserError("none of its sheets has a column of times or codes, with a row for each event.")
+    if len(found) > 1:
+        raise UserError(f"the events could be in its sheets {listing(found)}. Save the right one as CSV.")
+    return next(iter(found.values()))
 
 
 def _from_text(text: str) -> EventTable:
@@ -136,7 +144,10 @@ def _from_text(text: str) -> EventTable:
     heads = [number for number in heads if not (is_remark[number] and re.search("[=:]", lines[number]))]
     named = [number for number in heads if time_column(list(cells.loc[number]))]
     head = (named or heads or [0])[-1]
-    body = cells[(cells.index > head) & ~is_remark & ~(worded & (cells.index < start))]
+    # Below the header, a row of words gives units. One with digits is an event whose time is misspelt.
+    has_digits = cells[numeric].map(lambda cell: any(map(str.isdigit, cell))).any(axis=1)
+    gives_units = worded & ~has_digits & (cells.index < start)
+    body = cells[(cells.index > head) & ~is_remark & ~gives_units]
     body = body[[lines[number] != lines.get(head) for number in body.index]]
     body = body.mask(body.isin(MISSING))
     if not head:

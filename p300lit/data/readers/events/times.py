@@ -82,7 +82,8 @@ def _check_rate(cells: pd.Series, samples: np.ndarray, timing: Timing, file: str
 
 def compare_with_samples(file: str, title: str, samples: np.ndarray, column: pd.Series, rate: float) -> list[str]:
     """A warning, if a table's column of sample numbers disagrees with the `samples` that its times gave."""
-    apart = np.abs(pd.to_numeric(column, errors="coerce").to_numpy(float) - samples)
+    numbers = pd.to_numeric(column, errors="coerce")
+    apart = np.abs(numbers.where(numbers % 1 == 0).to_numpy(float) - samples)  # 1.056 may have a thousands' point
     apart = apart[np.isfinite(apart)]
     if not (apart > max(2, 0.01 * rate)).any():  # they may count from 1, and are rounded
         return []
@@ -112,6 +113,7 @@ def _readings(cells: pd.Series, timing: Timing, skipped: int) -> dict[str, np.nd
     """
     recording, scale, rate = timing.recording, timing.scale, timing.rate
     times, are_dates = read_stamps(cells)
+    times = np.where(np.isinf(times), np.nan, times)
     length, (title, suffix) = recording.signal.shape[-1], plain_title(str(cells.name))
     unit = next((unit for unit, words in _UNITS.items() if re.fullmatch(words, suffix or title)), None)
     lost = np.zeros(length)
