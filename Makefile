@@ -11,7 +11,8 @@ TOUCH := $(BIN)/python -c "import pathlib, sys; [pathlib.Path(name).touch() for 
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
-FAST := tests/data tests/protocols tests/scoring tests/study tests/analysis tests/label_free tests/test_architecture.py \
+FAST := tests/protocols tests/scoring tests/study tests/analysis tests/test_architecture.py \
+	$(addprefix tests/data/test_,events.py event_files.py named_events.py preprocess.py tables.py) \
 	tests/models/test_models.py tests/training/test_training.py tests/sweep/test_sweeps.py
 
 .PHONY: demo test test-fast coverage lint docs setup
