@@ -7,7 +7,7 @@ from p300lit.data.epoching.overlap import overlaps, timeline
 from p300lit.data.readers.sources import find_items
 from p300lit.data.settings import Data
 from p300lit.protocols.settings import DEFAULTS, Protocol
-from p300lit.protocols.splits import make_splits
+from p300lit.protocols.splits import grouping, make_splits, pretraining_split
 
 
 @pytest.fixture(scope="module")
@@ -86,3 +86,30 @@ def test_purging_removes_all_overlap(events):
 def test_impossible_splits_are_explained(events, protocol, message):
     with pytest.raises(UserError, match=message):
         split(events, **protocol)
+
+
+def test_pretraining_validates_on_each_sources_end_unless_that_lacks_a_class(events):
+    train, val = pretraining_split(events, "sim1", None, 0)
+    assert train.tolist() == [row for row in range(600, 2400) if row % 600 < 510]
+    assert val.tolist() == [row for row in range(600, 2400) if row % 600 >= 510]
+    by_class = events.assign(label=(np.arange(2400) % 600 < 100).astype(int))
+    assert set(by_class["label"][pretraining_split(by_class, "sim1", None, 0)[1]]) == {0, 1}
+
+
+def test_a_test_set_of_one_left_out_subject_is_theirs_and_any_other_is_everyones(events):
+    assert [one.subject for one in split(events, kind="cross-subject")] == ["sim1", "sim2", "sim3", "sim4"]
+    assert {one.subject for one in split(events, kind="cross-subject", folds=2)} == {"all"}
+    assert {one.subject for one in split(events, repeats=1)} == {"all"}
+
+
+def test_characters_stay_together_only_where_people_spell_several(events):
+    assert grouping(events, Protocol()) == grouping(events, Protocol(group="character")) == "character"
+    assert grouping(events.assign(character=0, recording=0), Protocol()) == "epoch"
+    with pytest.raises(UserError, match="no characters"):
+        grouping(events.assign(character=-1), Protocol(group="character"))
+
+
+def test_a_calibration_counts_the_rejected_flashes_of_its_own_subject_alone(events):
+    rejected = events.assign(dropped=np.where(np.arange(2400) % 600 < 30, "amplitude", ""))
+    for number, one in enumerate(split(rejected, kind="holdout", validation=0, calibration=[120])):
+        assert (one.train - 600 * number).tolist() == list(range(30, 120))

@@ -10,7 +10,7 @@ from p300lit.data.speller import Speller, split_characters
 from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.metrics import flash_metrics
 from p300lit.scoring.rates import pooled_spelling, timing_from_rates, transfer_rate
-from p300lit.scoring.spelling import characters, spell, speller_metrics
+from p300lit.scoring.spelling import Character, characters, spell, speller_metrics
 from p300lit.scoring.stopping import Stopping
 
 SIX = Speller.six_by_six("_", "columns-first")
@@ -158,3 +158,11 @@ def test_calibration_recovers_true_probabilities():
     logit = rng.normal(-1.5, 2, 20_000)
     line = Calibration.fit((rng.logistic(size=20_000) < logit).astype(int), 40 * logit + 7)
     np.testing.assert_allclose(line.probability(40 * logit + 7), stats.logistic.cdf(logit), atol=0.02)
+
+
+def test_a_code_counts_by_its_mean_so_that_missing_flashes_favour_none():
+    """Column 1 flashed once and scored 3. Column 2 flashed three times and scored 2 each time."""
+    stimulus = np.array([1, 2, 2, 2, *range(3, 13)])
+    score = np.array([3.0, 2, 2, 2, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0])
+    character = Character(SIX, 0, stimulus, np.ones(14, int), score, None, 0.2, 3.0)
+    assert SIX.symbols[character.decide()] == "A"

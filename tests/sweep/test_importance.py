@@ -208,3 +208,10 @@ def test_nothing_firm_is_said_of_a_value_that_one_pruned_trial_tried(n_pruned, v
     assert (row["verdict"], row["n_pruned"]) == (verdict, n_pruned)
     assert (row["worse"] == "none") == ("than none" in conclusion(rows, 0.05)) == (n_pruned > 1)
     assert row["reason"] == ("none was tried once, in a pruned trial" if n_pruned == 1 else None)
+
+
+def test_a_complete_trial_keeps_its_score_and_an_early_gap_grows_with_the_others_lead():
+    complete = [trial({}, 0.8, scores, [0.7, 0.8]) for scores in ([0.7, 0.9], [0.9, 0.9])]
+    found = adjusted_trials([*complete, trial({}, curve=[0.66])], "auc")
+    assert [one.score for one in found] == [0.8, 0.8, None]
+    assert found[2].auc == pytest.approx(0.8 - 0.04 * 1.5)  # the lead over chance went from 0.2 to 0.3

@@ -68,6 +68,11 @@ def test_its_defaults_hold_and_its_logged_values_reach_mlflow(stated, rate, size
     assert p300lit.winner("s", workspace=workspace, trust=True).model.core.module.hparams.weight_decay == 0.1
 
 
+def test_accumulating_gradients_leaves_the_reported_loss_as_it_is():
+    usual, accumulated = (fitted("Net", {"accumulate_grad_batches": n}, lr=1e-9, max_epochs=1) for n in (1, 4))
+    assert accumulated.curve[0]["train_loss"] == pytest.approx(usual.curve[0]["train_loss"], rel=1e-4)
+
+
 def test_the_default_of_a_plain_modules_constructor_holds_too():
     assert fitted("Forgetful", max_epochs=1).core.module.norm.momentum == 0.1
 
