@@ -19,6 +19,14 @@ PANEL: dict[str, tuple[dict, dict]] = {
     "epoc-days": ({}, {"train": {"session": [1, 2, 3]}}),
 }
 
+# What `init` is told of each set. The templates' recipes were developed within the training runs of the first two.
+TEMPLATE_DATA: dict[str, dict] = {
+    "bnci2015-003": {},
+    "keypad": {},
+    "epoc-days": {},
+    "muse-visual": {"target": 2, "nontarget": 1},
+}
+
 
 def holdout(name: str, **protocol: object) -> dict:
     """A study of the panel, without its models."""

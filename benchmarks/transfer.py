@@ -1,6 +1,6 @@
-"""Test AUC of `frozen-transfer`, of pretraining on another headset, and of Maddula's networks on 64 channels.
+"""Test AUC of `frozen-transfer`, of `init`'s template, of another headset's pretraining, and of Maddula's networks.
 
-python benchmarks/transfer.py [--only curves headsets paper] [--seeds 3] [--workspace DIR]
+python benchmarks/transfer.py [--only curves template headsets paper] [--seeds 3] [--workspace DIR]
 """
 
 import argparse
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import fmean
 
-from common import print_table, recordings
+from common import TEMPLATE_DATA, print_table, recordings
 
 import p300lit
 
@@ -59,6 +59,17 @@ def curves(run: Runner, seeds: int) -> None:
     )
 
 
+def template(run: Runner, seeds: int) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("bnci2015-003", "keypad", "muse-visual", "epoc-game"):
+            out = Path(folder, f"{name}.yaml")
+            p300lit.init(recordings() / name, out, template="transfer", **TEMPLATE_DATA.get(name, {}))
+            for seed in range(seeds):
+                rows += [(name, row) for row in run(str(out), {"name": f"template-{name}-{seed}", "seed": seed})]
+    table(rows)
+
+
 def headsets(run: Runner, seeds: int) -> None:
     rows = []
     for source, target in (("bnci2015-003", "keypad"), ("wadsworth", "epoc-days")):
@@ -84,7 +95,7 @@ def paper(run: Runner, seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (curves, headsets, paper)}
+    parts = {part.__name__: part for part in (curves, template, headsets, paper)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=3)

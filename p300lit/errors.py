@@ -40,7 +40,14 @@ class ModelsFailed(UserError):
 def suggest(word: object, options: Iterable[str]) -> str:
     """A sentence that offers the nearest option, or else lists them."""
     by_case = {option.lower(): option for option in options}
-    near = difflib.get_close_matches(str(word).lower(), by_case, n=1)
+    typed = str(word).lower()
+    # Unless it is a plain slip, the first word tells most: lstm_size means lstm_units, and not pool_size.
+    same_start = [option for option in by_case if option.startswith(typed.partition("_")[0] + "_")]
+    near = (
+        difflib.get_close_matches(typed, by_case, n=1, cutoff=0.8)
+        or difflib.get_close_matches(typed, same_start, n=1, cutoff=0.5)
+        or difflib.get_close_matches(typed, by_case, n=1)
+    )
     if near:
         return f"Did you mean '{by_case[near[0]]}'?"
     return f"Choose from: {listing(by_case.values(), 40)}."

@@ -1,5 +1,6 @@
 # p300lit run frozen-transfer --set data.path=DIR
-# For your own recordings, replace `data` and `protocol`. It suits 8 to 64 channels with 10-05 names.
+# DIR may hold any recordings of several people with 8 to 64 channels that have 10-05 names. Where the protocol does not
+# suit them, one that does is taken and printed. In a copy of this file, replace `data` and `protocol` yourself.
 description: Maddula's network from scratch, pretrained and frozen, and fine-tuned, against LDA at each calibration size
 data: {source: bnci2015-003}
 preprocess: {band: [0.5, 20], order: 2, window: [0, 0.8], sfreq: 80, scale: robust, whiten: true}

@@ -150,6 +150,9 @@ def test_commands_and_programs_run(cli, workspace, monkeypatch, request):
         Path(folder).mkdir()
         for run in runs:
             raws[f"s{subject}"][run - 1].save(f"{folder}/sub-0{subject}_run-{run}_raw.fif")
+    Path("people").mkdir()
+    for subject, (raw,) in simulated_raws(subjects=2, runs=1, flashes=360, channels=("Fz", "Cz")).items():
+        raw.save(f"people/sub-{subject}_raw.fif")
     monkeypatch.setattr(ui, "mlflow_ui", no_server)
     monkeypatch.setattr(ui, "optuna_ui", no_server)
     order = ["README.md", "index.md", *re.findall(r"(?m)^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"])]

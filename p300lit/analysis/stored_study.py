@@ -58,8 +58,6 @@ class StoredStudy:
             value = read_document(Path(word)).value
             if isinstance(value, Mapping):
                 word = str(value.get("name", Path(word).stem))
-            else:
-                word = word
         stored = cls(workspace, word)
         if stored.exists:
             for path in stored.unreadable():

@@ -84,7 +84,14 @@ def inspect(recordings: Any, *, plot: Where | None = None, reject_uv: float = 10
     return inspect_recordings(recordings, options, reject_uv, optional_path(plot))
 
 
-def init(paths: Where | list[Any], out: Where = "study.yaml", *, force: bool = False, **options: Any) -> Path:
+def init(
+    paths: Where | list[Any],
+    out: Where = "study.yaml",
+    *,
+    force: bool = False,
+    template: str | None = None,
+    **options: Any,
+) -> Path:
     """Write a commented study file that runs as it is, with a protocol and a small sweep that suit the recordings.
 
     Parameters
@@ -95,6 +102,9 @@ def init(paths: Where | list[Any], out: Where = "study.yaml", *, force: bool = F
         The file to write. Relative paths in it start from its folder.
     force : bool, default False
         Whether to replace the file if it exists.
+    template : {'baselines', 'sweep', 'transfer'}, optional
+        Linear models alone; a search over a CNN-LSTM beside them; or a network that is pretrained and frozen,
+        fine-tuned, and trained from scratch. Without one, the baselines come with a search of a linear model.
     **options
         Keys of a study's `data`, as for `p300lit.read`.
 
@@ -112,6 +122,6 @@ def init(paths: Where | list[Any], out: Where = "study.yaml", *, force: bool = F
     >>> "shrinkage-lda" in path.read_text()
     True
     """
-    from p300lit.study.template import write_study
+    from p300lit.study.starting.template import write_study
 
-    return write_study(paths, options, Path(out), force)
+    return write_study(paths, options, Path(out), force, template)

@@ -98,7 +98,9 @@ def run(
 
         check_model_name(register)
         backends = Backends(pool, storage, tracking_uri, rebuild, fast)
-        finished = run_study(loaded, place, backends, progress or (lambda *_: None), recordings)
+        if progress is None:
+            progress = _unshown
+        finished = run_study(loaded, place, backends, progress, recordings)
     present(finished.stored, finished.experiment)
     if report:
         from p300lit.report.page import attach_report
@@ -110,6 +112,10 @@ def run(
     if register:
         register_winners(finished.stored, finished.experiment, register)
     return _rows(finished.stored)
+
+
+def _unshown(name: str, done: int, total: int) -> None:
+    pass
 
 
 def _rows(stored: StoredStudy) -> Rows:
@@ -231,7 +237,7 @@ def write_report(
     out : str or path, optional
         The file to write. By default it is ``<study>.html`` in the current folder.
     export : str or path, optional
-        A folder that also gets each table as CSV and LaTeX, and each figure as SVG.
+        A folder that also gets each table as CSV and LaTeX, each figure as SVG and PDF, and the references as BibTeX.
     workspace : str or path, default 'mlruns'
         The folder that holds the studies.
 

@@ -6,17 +6,19 @@ import io
 import json
 import logging
 import os
+import shutil
 import signal
 import sys
-import time
+import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TextIO
 
 import typer
 
 from p300lit.errors import UserError, redact
+
+_GAP = 2  # between a table's columns
 
 
 class Interrupted(BaseException):
@@ -35,8 +37,17 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
+def wrapped(text: str, stream: TextIO) -> str:
+    """Broken between words for a terminal, which would break it anywhere. Pipes get whole lines."""
+    if not stream.isatty():
+        return text
+    width = shutil.get_terminal_size().columns
+    lines = (textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False) for line in text.split("\n"))
+    return "\n".join(lines)
+
+
 def say(text: str) -> None:
-    print(printable(redact(text)), file=sys.stderr, flush=True)
+    print(wrapped(printable(redact(text)), sys.stderr), file=sys.stderr, flush=True)
 
 
 def _mend_encodings() -> None:
@@ -105,7 +116,29 @@ def print_json(value: Any) -> None:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    """Aligned columns that are never cut or wrapped, so that they can be searched and pasted."""
+    """Aligned columns that are never cut or wrapped, so that they can be searched and pasted.
+
+    Columns that a terminal has no room for follow below, beside the first one again.
+    """
+    blocks = [list(range(len(header)))]
+    if sys.stdout.isatty():
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        blocks = _column_blocks(widths, shutil.get_terminal_size().columns)
+    texts = [_aligned([header[i] for i in block], [[row[i] for i in block] for row in rows]) for block in blocks]
+    print("\n\n".join(texts))
+
+
+def _column_blocks(widths: list[int], room: int) -> list[list[int]]:
+    blocks = [[0]]
+    for column in range(1, len(widths)):
+        needed = sum(widths[i] + _GAP for i in blocks[-1]) + widths[column]
+        if needed > room and len(blocks[-1]) > 1:
+            blocks.append([0])
+        blocks[-1].append(column)
+    return blocks
+
+
+def _aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
@@ -116,54 +149,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         box=box.SIMPLE_HEAD,
         show_edge=False,
         pad_edge=False,
-        padding=(0, 0, 0, 1),
+        padding=(0, 0, 0, _GAP - 1),
     )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     console = Console(width=1000)
     with console.capture() as captured:
         console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines() if any(header) or line.strip(" ─")))
-
-
-@contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar with the time left for each model; in a log, a line every half minute."""
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    bars = progress.Progress(
-        *columns,
-        console=console,
-        disable=not console.is_terminal,
-        transient=True,
-        refresh_per_second=2,
-        speed_estimate_period=3600,
-    )
-    tasks: dict[str, progress.TaskID] = {}
-    due = [time.monotonic() + 30]
-
-    def update(name: str, done: int, total: int) -> None:
-        if name not in tasks:
-            bars.start()
-            tasks[name] = bars.add_task(name, total=total, start=False)
-            return
-        bars.start_task(tasks[name])
-        bars.update(tasks[name], completed=done)
-        if not console.is_terminal and time.monotonic() > due[0]:
-            due[0], left = time.monotonic() + 30, bars.tasks[tasks[name]].time_remaining
-            say(f"{name}: {done} of {total}" + (f", about {left / 60:.0f} min left" if left else ""))
-
-    try:
-        yield update
-    finally:
-        if console.is_terminal:
-            bars.stop()
+    return "\n".join(line.rstrip() for line in captured.get().splitlines() if any(header) or line.strip(" ─"))

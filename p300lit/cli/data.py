@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import p300lit
 from p300lit.cli.console import print_json, print_table, say
 from p300lit.cli.options import Json, Paths, with_data_options
+from p300lit.cli.progress import download_bars
 
 
 @with_data_options
@@ -41,12 +42,27 @@ def init(
     paths: Paths,
     out: Annotated[Path, Option(metavar="FILE", help="The study file to write.")] = Path("study.yaml"),
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
+    template: Annotated[str | None, Option(metavar="NAME", help="baselines, sweep or transfer.")] = None,
     *,
     data: dict[str, Any],
 ) -> None:
     """Write a commented study file for these recordings."""
-    print(p300lit.init(paths, out, force=force, **data))
+    print(p300lit.init(paths, out, force=force, template=template, **data))
+    if template is None:
+        say("Other starts: --template baselines, --template sweep (a network's search), --template transfer.")
     say(f"Next: p300lit run {out}")
 
 
-COMMANDS = (init, inspect)
+def download(
+    name: Annotated[str, Argument(metavar="NAME", help="gtn or bnci2015-003; others get directions.")],
+    mirror: Annotated[str | None, Option(metavar="URL", help="Fetch the files from this folder instead.")] = None,
+) -> None:
+    """Fetch a public data set to where the shipped studies find it."""
+    from p300lit.data.downloads.fetching import fetch
+
+    with download_bars() as update:
+        folder = fetch(name, mirror, update)
+    print(folder)
+
+
+COMMANDS = (init, inspect, download)

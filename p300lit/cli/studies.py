@@ -11,13 +11,15 @@ import typer
 from typer import Argument, Option
 
 import p300lit
-from p300lit.cli.console import print_json, print_table, printable, progress_bars, say
+from p300lit.cli.console import print_json, print_table, printable, say, wrapped
 from p300lit.cli.options import WORKSPACE, DeviceOption, Json, Storage, StudyName, TrackingUri, Trust, WorkspaceOption
-from p300lit.errors import ModelsFailed, UserError
+from p300lit.cli.progress import progress_bars
+from p300lit.errors import ModelsFailed, UserError, suggest
 
 if TYPE_CHECKING:
     from p300lit.analysis.stored_study import StoredStudy
     from p300lit.report.text.tables import Table
+    from p300lit.study.loading import Loaded
     from p300lit.tracking.workspace import Workspace
 
 
@@ -102,7 +104,7 @@ def _print(
             print()
     for note in notes:
         if form == Format.table:
-            print(printable(note))
+            print(wrapped(printable(note), sys.stdout))
         else:
             say(note)
 
@@ -123,12 +125,17 @@ def run(
     fast: Annotated[
         bool | None, Option("--fast/--no-fast", help="Let compiled loops train our networks, as they do by default.")
     ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the splits, the fits and their cost, and stop.")] = False,
 ) -> None:
     """Run a study. Run it again to resume or extend it."""
     from p300lit.study.loading import load_study, parse_overrides
 
     overrides = parse_overrides(set_ or [])
-    name, failure = load_study(study, overrides).study.name, None
+    loaded, failure = load_study(study, overrides), None
+    name = loaded.study.name
+    if dry_run:
+        _show_dry_run(loaded, workspace, workers, device, fast)
+        return
     backends: dict[str, Any] = {
         "workers": workers,
         "device": device,
@@ -153,6 +160,30 @@ def run(
     say(_next_steps(name, workspace, tracking_uri))
     if failure:
         raise failure
+
+
+def _show_dry_run(
+    loaded: "Loaded", workspace: Path, workers: int | None, device: str | None, fast: bool | None
+) -> None:
+    from p300lit.engine.dry_run import dry_run
+    from p300lit.models.devices import training_on
+    from p300lit.report.text.dry_run import estimate_sentence, fits_table, splits_table
+    from p300lit.tracking.workspace import Workspace
+    from p300lit.workers.pool import default_workers
+
+    with training_on(device):
+        found = dry_run(loaded, Workspace(workspace), workers or default_workers(), fast)
+    _print([], lambda: [splits_table(found.splits), fits_table(found)], [estimate_sentence(found)], Format.table)
+
+
+def show(study: Annotated[str, Argument(metavar="NAME", help="A shipped study; see `p300lit list`.")]) -> None:
+    """Print a shipped study, to copy and change."""
+    from p300lit.study.starting.shipped import shipped_studies
+
+    shipped = shipped_studies()
+    if study not in shipped:
+        raise UserError(f"There is no shipped study '{study}'. {suggest(study, shipped)}")
+    print(shipped[study].read_text(encoding="utf-8"), end="")
 
 
 def results(
@@ -243,7 +274,7 @@ def list_() -> None:
     """List the models, data sources and shipped studies."""
     from p300lit.data.readers.sources import SOURCES
     from p300lit.models import MODELS
-    from p300lit.study.shipped import shipped_studies
+    from p300lit.study.starting.shipped import shipped_studies
     from p300lit.study.yaml_file import read_document
 
     studies = {name: read_document(path).value["description"] for name, path in shipped_studies().items()}
@@ -294,20 +325,23 @@ def ui(
     place.prepare()
     if not optuna and (stored := StoredStudy(place, name)).exists:
         present_stored(stored, tracking_uri)
-    with (
-        servers.optuna_ui(place, storage, port) if optuna else servers.mlflow_ui(place, tracking_uri, name, port) as (
-            link,
-            wait,
-        )
-    ):
+    if optuna:
+        server = servers.optuna_ui(place, storage, port)
+    else:
+        server = servers.mlflow_ui(place, tracking_uri, name, port)
+    with server as (link, wait):
         print(link, flush=True)
+        if not optuna:
+            say('If MLflow turns to "GenAI", click "Model training" at the top left once. Your browser remembers it.')
         wait()
 
 
 def report(
     study: StudyName,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default <study>.html.")] = None,
-    export: Annotated[Path | None, Option(metavar="DIR", help="Also write CSV, LaTeX and SVG files here.")] = None,
+    export: Annotated[
+        Path | None, Option(metavar="DIR", help="Also write CSV, LaTeX, SVG, PDF and BibTeX here.")
+    ] = None,
     workspace: WorkspaceOption = WORKSPACE,
 ) -> None:
     """Write a study's report as one HTML file."""
@@ -335,4 +369,4 @@ def clean(
         say("Nothing was removed. Add --yes to remove these.")
 
 
-COMMANDS = (run, results, trials, best, importance, status, list_, ui, report, clean)
+COMMANDS = (run, results, trials, best, importance, status, list_, show, ui, report, clean)

@@ -25,13 +25,16 @@ from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
 from p300lit.text import to_csv
+from p300lit.tracking.descriptions import as_markdown, describe_run
 from p300lit.tracking.models import log_data, log_model, mark_former_winners
 from p300lit.tracking.pyfunc import save_model
 from p300lit.tracking.runs import OWNER, PARENT, RunRef
 from p300lit.tracking.stores import Stores
+from p300lit.tracking.views import TRAINING_MODE
 from p300lit.training.fits import Fit
 from p300lit.training.trainers import joined_trainers
 
+_MOST_LINKS = 30
 _PREDICTED = ["subject", "file", "onset", "stimulus", "label"]
 
 
@@ -175,6 +178,14 @@ class ModelLogger:
         self._log_data(run, self.model.plan.dataset, "training")
         tags = {**tags, "winner": "true", "trained_by": joined_trainers(one.row["trained_by"] for one in tested)}
         self.experiment.log(run, metrics=metrics, series=series, tags=tags, model=logged)
+
+    def link_models(self, trial: RunRef, runs: Mapping[str, str]) -> None:
+        """`runs` has the ids of the runs that tested the trial's settings, by their titles."""
+        address = f"#/experiments/{self.experiment.id}/runs"
+        shown = list(runs.items())[:_MOST_LINKS]
+        links = [f"[{as_markdown(title)}]({address}/{run}?{TRAINING_MODE})" for title, run in shown]
+        text = f"This trial was kept. The models with its settings, and their test scores: {', '.join(links)}"
+        describe_run(self.experiment, trial, text)
 
     def close(self, result: ModelResult, stored: StoredStudy) -> None:
         """The parent gets the summary over all subjects, at the last calibration size."""

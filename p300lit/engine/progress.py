@@ -5,6 +5,8 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
+from typing import Protocol, runtime_checkable
 
 from p300lit.analysis.types import Progress, TrialEntry
 from p300lit.files import write_json
@@ -14,6 +16,13 @@ from p300lit.sweep.search import Search
 from p300lit.sweep.trial import Trial
 
 OnProgress = Callable[[str, int, int], None]  # the model's name, steps done, steps in all
+
+
+@runtime_checkable
+class Display(Protocol):
+    """An `OnProgress` that also shows what is being done for a model, in a few words."""
+
+    def doing(self, name: str, stage: str) -> None: ...
 
 
 class ModelProgress:
@@ -33,10 +42,30 @@ class ModelProgress:
     def stage(self, subject: str, stage: str) -> str:
         """Note what is being done for a subject, and return what was being done before."""
         before = self.stages.get(subject, stage)
+        if stage in ("searching", "training"):
+            self._show(stage)
         if before != stage:
             self.stages[subject] = stage
             self.write("running")
         return before
+
+    def pretraining(self, subject: str, epoch: int, most_epochs: int) -> None:
+        self._show(f"pretraining {subject[:10]}, epoch {epoch}/{most_epochs}")
+
+    def _show(self, stage: str) -> None:
+        if not isinstance(self.on_progress, Display):
+            return
+        best = self._best_score()
+        self.on_progress.doing(self.model.name, stage if best is None else f"best {best:.3f}, {stage}")
+
+    def _best_score(self) -> float | None:
+        """On validation data. Of several searches, the mean of those that have a complete trial."""
+        sweep, scores = self.model.study.sweep, []
+        for search in self.searches:
+            complete = [trial for trial in search.trials if trial.state == "complete"]
+            if complete:
+                scores.append(min(complete, key=sweep.rank_key).value)
+        return fmean(scores) if scores else None
 
     def tested(self, subject: str) -> None:
         with self._lock:

@@ -15,6 +15,7 @@ from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import EnteredFacts
 from p300lit.data import READING
 from p300lit.data.combining import all_items
+from p300lit.data.description.responses import responses
 from p300lit.data.description.summary import class_averages, describe, summary_lines
 from p300lit.data.description.types import Description
 from p300lit.data.epoching.dataset import Dataset
@@ -42,6 +43,8 @@ from p300lit.study.model_plan import ModelPlan
 from p300lit.study.params import with_settled_params
 from p300lit.study.plan import Plan
 from p300lit.study.schema import ModelEntry
+from p300lit.study.starting.adapting import with_suited_protocol
+from p300lit.study.unsuited_defaults import warn_of_unsuited_defaults
 from p300lit.sweep.optuna_objects import check_sampler_and_pruner
 from p300lit.sweep.storage import TrialStorage
 from p300lit.tracking.addresses import require_two_databases
@@ -54,6 +57,7 @@ from p300lit.training.examples.sampling import has_repetitions
 from p300lit.training.fits import FitStore
 from p300lit.training.hooks import is_fast_by_default
 from p300lit.workers.cluster import DaskPool
+from p300lit.workers.fit_worker import Tally
 from p300lit.workers.pool import Pool
 from p300lit.workers.schedule import drive
 
@@ -103,6 +107,8 @@ def planning(
         for warning in dataset.survey.warnings:
             log.warning(warning)
         with loaded.placing_errors():
+            if loaded.adapts:
+                study = with_suited_protocol(study, dataset)
             plan = Plan(study, spaces, open_other, dataset, store)
             description = describe(dataset, study.preprocess)
             for line in summary_lines(description):
@@ -114,6 +120,8 @@ def planning(
         warn_of_purging(plan.splits)
         warn_of_slow_precision(_precisions(models))
         _tell_of_old_defaults(models)
+        for model in models:
+            warn_of_unsuited_defaults(model)
         yield plan, models, description, owner
 
 
@@ -139,7 +147,8 @@ def run_study(
         stores.experiment.lacks_artifacts = artifacts.need_logging
         artifacts.forget()
         _settle(stores, study.name)
-        stages = [ModelStages(model, stores, stored, on_progress) for model in models if model.units]
+        tally = Tally()
+        stages = [ModelStages(model, stores, stored, on_progress, tally) for model in models if model.units]
         try:
             drive([stage.script() for stage in stages], _usable_pool(backends.pool, models))
         except StoreUnavailable:
@@ -151,6 +160,7 @@ def run_study(
         finally:
             warn_of_results({stage.model.name: stage.tested for stage in stages if stage.tested}, study.protocol.purge)
         _settle(stores, study.name)
+    log.info(tally.sentence())
     return Finished(stored, stores.experiment, {stage.model.name: stage.failure for stage in stages if stage.failure})
 
 
@@ -177,6 +187,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
     ):
         log.warning(note)
     write_bundle(stored.folder / "erp.npz", {}, class_averages(dataset, plan.study.preprocess))
+    write_bundle(stored.folder / "responses.npz", *responses(dataset, plan.study.preprocess))
     return stored
 
 

@@ -42,7 +42,8 @@ from p300lit.sweep.trial import Trial
 from p300lit.tracking.runs import RunRef
 from p300lit.tracking.stores import Stores
 from p300lit.training.fits import Fit, FitFailed
-from p300lit.workers.fit_worker import FitWorker
+from p300lit.training.hooks import Curve
+from p300lit.workers.fit_worker import FitWorker, Tally
 from p300lit.workers.schedule import Job, Script
 from p300lit.workers.worker import Worker, WorkerDied
 
@@ -67,8 +68,10 @@ class Choice:
 
 
 class ModelStages:
-    def __init__(self, model: ModelPlan, stores: Stores, stored: StoredStudy, on_progress: OnProgress) -> None:
-        self.model, self.stores, self.stored = model, stores, stored
+    def __init__(
+        self, model: ModelPlan, stores: Stores, stored: StoredStudy, on_progress: OnProgress, tally: Tally
+    ) -> None:
+        self.model, self.stores, self.stored, self.tally = model, stores, stored, tally
         self.title = revision_title(model.name, stored.revision(model.name))
         self.logger = ModelLogger(model, stores, self.title)
         self.progress = ModelProgress(model, stored.path(model.signature, "progress.json"), stores.owner, on_progress)
@@ -80,7 +83,10 @@ class ModelStages:
     def script(self) -> Script:
         model, path = self.model, self.stored.path(self.model.signature, "result.json")
         earlier: ModelResult | None = read_json(path)
+        earlier_trials = self.stored.progress(model.name).get("trials", [])
+        self.tally.earlier_trials += sum(trial["state"] in ("complete", "pruned") for trial in earlier_trials)
         if earlier and self.logger.is_closed and self._is_whole() and self._is_current(earlier):
+            self.tally.used.update(key for split in earlier["splits"] for key in split["fits"])
             self.progress.already_finished()
             return
         self.logger.open()
@@ -101,7 +107,10 @@ class ModelStages:
             "units": [choice.result for choice in choices],
             "splits": [{**t.row, "unit": choice.unit.label} for choice in choices for t in choice.tested],
         }
+        self.tally.used.update(key for split in result["splits"] for key in split["fits"])
         self._dethrone(earlier, choices)
+        if self.has_test_runs:
+            self._link_kept_trials(searches, choices)
         write_bundle(self.stored.path(model.signature, "predictions.npz"), {}, self._predictions(choices))
         self.progress.write("running")  # with all trials; a result is due from the moment that it says "finished"
         write_json(path, result)
@@ -182,7 +191,7 @@ class ModelStages:
         if not self._out_of_time(search):
             for subject in {split.subject for split in search.unit.tuning} & set(self.progress.stages) or [POOLED]:
                 self.progress.stage(subject, "searching")
-            search.run_trial(FitWorker(worker, self.model.plan.store))
+            search.run_trial(FitWorker(worker, self.model.plan.store, self.tally))
             self.progress.write()
 
     def _choose(self, searches: list[Search], choices: list[Choice]) -> Script:
@@ -260,7 +269,7 @@ class ModelStages:
                 try:
                     if self.failure:
                         return None
-                    return work(FitWorker(worker, self.model.plan.store))
+                    return work(FitWorker(worker, self.model.plan.store, self.tally))
                 except FitFailed as error:
                     self.failure = str(error)
                 except WorkerDied as error:
@@ -279,8 +288,13 @@ class ModelStages:
             before = self.progress.stage(target, "pretraining")
             run = self.logger.open_pretraining(fit, target)
             callback = CurveCallback(self.stores.experiment, run)
+
+            def after_epoch(curve: Curve) -> bool:
+                self.progress.pretraining(target, len(curve), fit.model.recipe.max_epochs)
+                return callback(curve)
+
             try:
-                outcome = worker.compute(fit, callback)
+                outcome = worker.compute(fit, after_epoch)
             except FitFailed as error:
                 self.stores.experiment.close(run, "failed", {"reason": str(error)})
                 raise
@@ -329,6 +343,16 @@ class ModelStages:
         old -= {choice.result["run"] for choice in choices}
         for run in [run for run in self.stores.experiment.known.values() if run.id in old]:
             self.stores.experiment.log(run, tags={"winner": "false"})
+
+    def _link_kept_trials(self, searches: list[Search], choices: list[Choice]) -> None:
+        """A kept trial's run has no model of its own, so its description leads to the runs that have."""
+        for search in searches:
+            served = [choice for choice in choices if choice.unit.search == search.unit.search]
+            kept = served[0].settings["kept"]
+            runs = {choice.unit.label or self.title: choice.result["run"] for choice in served}
+            for trial in search.trials:
+                if trial.number in kept:
+                    self.logger.link_models(search.storage.runs.run_of(trial), runs)
 
     def _predictions(self, choices: list[Choice]) -> Arrays:
         """Test rows and scores, split after split in the order of the result."""

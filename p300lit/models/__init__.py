@@ -34,6 +34,7 @@ MODELS = {
     "2d3-l": ("networks.frames_lstm:FramesLSTM", "Scalp images, 2D convolution and LSTM (Maddula)"),
     "3d-2d3-l": ("networks.frames_3d:Frames3D", "Scalp images, 3D and 2D convolution and LSTM (Maddula)"),
     "eegnet": ("networks.eegnet:EEGNet", "Temporal, depthwise and separable convolution (Lawhern)"),
+    "eeg-inception": ("networks.eeg_inception:EEGInception", "Three time scales side by side (Santamaría-Vázquez)"),
     "oclnn": ("networks.oclnn:OCLNN", "One spatio-temporal convolution (Shan)"),
     "ccnn": ("networks.ccnn:CCNN", "Spatial then temporal convolution (Cecotti and Gräser)"),
     "mcnn-1": ("networks.mcnn:MCNN", "Five CCNNs on balanced shares of the data"),

@@ -1,7 +1,6 @@
 """A study as MLflow presents it: saved views, descriptions with the verdict, what is missing, and the registry."""
 
 import logging
-import re
 
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement, finished, size_order
@@ -11,7 +10,7 @@ from p300lit.files import safe_name
 from p300lit.protocols import POOLED
 from p300lit.report.text import verdict as prose
 from p300lit.study.schema import Sweep
-from p300lit.tracking.descriptions import DESCRIPTION, describe_run, offer_to_experiment
+from p300lit.tracking.descriptions import DESCRIPTION, as_markdown, describe_run, offer_to_experiment
 from p300lit.tracking.models import check_model_name, register
 from p300lit.tracking.runs import Experiment
 from p300lit.tracking.ui import study_experiment
@@ -67,8 +66,7 @@ def _views(stored: StoredStudy) -> dict[str, str]:
 
 
 def _markdown(*paragraphs: str) -> str:
-    """Names stay text. An underscore within a word means nothing to Markdown."""
-    return re.sub(r"[\\`*<\[~]|\b_", r"\\\g<0>", "\n\n".join(filter(None, paragraphs)))[:4500]
+    return as_markdown("\n\n".join(filter(None, paragraphs)))[:4500]
 
 
 def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:

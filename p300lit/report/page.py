@@ -3,6 +3,8 @@
 import base64
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +13,7 @@ import jinja2
 from p300lit.analysis.gains import with_gains
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.files import atomic, digest, read_json, safe_name, write_json, write_text
-from p300lit.report.figures.drawing import styled
+from p300lit.report.figures.drawing import styled, to_pdf
 from p300lit.report.sections.contents import Contents
 from p300lit.report.sections.section import Section
 from p300lit.text import to_csv
@@ -21,26 +23,47 @@ if TYPE_CHECKING:
 
 
 def write_page(stored: StoredStudy, out: Path | None, export: Path | None) -> Path:
+    out = out or Path(f"{safe_name(stored.name)}.html")
+    with _drawing():
+        sections = _write(stored, out)
+        if export:
+            _export(sections, export)
+            write_text(export / "results-in-full.csv", to_csv(with_gains(stored, stored.rows())))
+    return out
+
+
+@contextmanager
+def _drawing() -> Iterator[None]:
     with styled(), warnings.catch_warnings(action="ignore"):
-        sections = Contents(stored).sections()
+        yield
+
+
+def _write(stored: StoredStudy, out: Path) -> list[Section]:
+    sections = Contents(stored).sections()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("p300lit.report", ""), autoescape=True, trim_blocks=True
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    page = environment.get_template("page.html").render(study=stored.facts["study"], sections=sections)
-    out = out or Path(f"{safe_name(stored.name)}.html")
-    write_text(out, page)
-    if export:
-        _export(sections, export)
-        write_text(export / "results-in-full.csv", to_csv(with_gains(stored, stored.rows())))
-    return out
+    write_text(out, environment.get_template("page.html").render(study=stored.facts["study"], sections=sections))
+    return sections
 
 
 def _export(sections: list[Section], folder: Path) -> None:
+    _write_svgs(sections, folder)
+    for section in sections:
+        for name, text in section.files.items():
+            write_text(folder / name, text)
+        for exhibit in section.exhibits:
+            if exhibit.table:
+                write_text(folder / f"{exhibit.name}.csv", exhibit.table.csv())
+                write_text(folder / f"{exhibit.name}.tex", exhibit.table.latex())
+            if exhibit.figure:
+                with atomic(folder / f"{exhibit.name}.pdf") as file:
+                    file.write(to_pdf(exhibit.figure))
+
+
+def _write_svgs(sections: list[Section], folder: Path) -> None:
     for exhibit in (exhibit for section in sections for exhibit in section.exhibits):
-        if exhibit.table:
-            write_text(folder / f"{exhibit.name}.csv", exhibit.table.csv())
-            write_text(folder / f"{exhibit.name}.tex", exhibit.table.latex())
         if exhibit.svg:
             with atomic(folder / f"{exhibit.name}.svg") as file:
                 file.write(exhibit.svg)
@@ -55,9 +78,9 @@ def attach_report(stored: StoredStudy, experiment: "Experiment") -> None:
     if read_json(marker) == state and not experiment.logs_again:
         return
     with tempfile.TemporaryDirectory(prefix="p300lit-") as scratch:
-        write_page(stored, Path(scratch, "report.html"), plots := Path(scratch, "plots"))
-        for table in [file for file in plots.iterdir() if file.suffix != ".svg"]:
-            table.unlink()
+        with _drawing():
+            sections = _write(stored, Path(scratch, "report.html"))
+        _write_svgs(sections, Path(scratch, "plots"))
         for run in parents:
             experiment.attach(run, Path(scratch))
     write_json(marker, state)

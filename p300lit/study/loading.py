@@ -22,7 +22,7 @@ from p300lit.models.custom.importing import look_beside
 from p300lit.settings import SettingError, as_list, under, validate
 from p300lit.study.python_objects import plain_at, plain_study, with_plain_kind
 from p300lit.study.schema import Study
-from p300lit.study.shipped import shipped_studies
+from p300lit.study.starting.shipped import FOR_ANY_DATA, shipped_studies
 from p300lit.study.yaml_file import Document, parse, read_document
 
 log = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ class Loaded:
     study: Study
     document: Document
     folder: Path  # where the user's modules may lie
+    adapts: bool = False  # whether its protocol gives way to one that suits the recordings
 
     def find_modules(self) -> None:
         _find_modules(self.study, self.folder)
@@ -78,6 +79,9 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
     if path is not None:
         value["name"] = path.stem if value.get("name") is None else value["name"]
         _anchor_paths(value, path.parent)
+    is_for_any_data = path in [shipped_studies()[name] for name in FOR_ANY_DATA]
+    if is_for_any_data and "data.path" in (overrides or {}):
+        del value["data"]["source"]  # the public set's layout is recognised without it
     with _placing_errors(document):
         for key, new in (overrides or {}).items():
             _override(value, key, new, document)
@@ -91,7 +95,9 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
                 raise SettingError(
                     ("published", "figures", name), f"there is no such model. {suggest(name, study.models)}"
                 )
-    loaded = Loaded(study, document, (path.parent if path else Path()).resolve())
+    states_protocol = any(key.startswith("protocol") for key in overrides or {})
+    folder = (path.parent if path else Path()).resolve()
+    loaded = Loaded(study, document, folder, adapts=is_for_any_data and not states_protocol)
     loaded.find_modules()
     return loaded
 

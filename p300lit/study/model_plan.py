@@ -29,7 +29,7 @@ from p300lit.settings import SettingError, under
 from p300lit.study.candidate import Candidate
 from p300lit.study.plan import Plan
 from p300lit.study.pretraining import OtherData
-from p300lit.study.space import KIND, Dimension, Space
+from p300lit.study.space import KIND, TRANSFER, Dimension, Space
 from p300lit.study.units import Unit, make_units, thinned
 from p300lit.training.examples.scaler import Scaler
 from p300lit.training.fits import Fit
@@ -165,11 +165,13 @@ class ModelPlan:
 
     def values_in(self, settings: Mapping[str, Any], dimensions: Mapping[str, Dimension]) -> dict[str, Any]:
         """The values that a candidate's settings have in these dimensions."""
-        values = {}
+        values: dict[str, Any] = {}
         for name, dimension in dimensions.items():
             key = ".".join(dimension.place).removeprefix("params.").replace("transfer.whiten", "preprocess.whiten")
             last, kind = dimension.place[-1], settings[KIND]
-            if key in settings or last in settings:  # fine-tuning lists only what differs from pretraining
+            if name == TRANSFER:
+                values[name] = "transfer.sources" in settings
+            elif key in settings or last in settings:  # fine-tuning lists only what differs from pretraining
                 values[name] = settings[key if key in settings else last]
             elif dimension.place[0] == "trainer":
                 values[name] = None  # which leaves it to Lightning
@@ -228,6 +230,8 @@ class ModelPlan:
         if base.transfer:
             with under("transfer"):
                 self._check_transfer(cached)
+        if TRANSFER in self.space.dimensions:
+            self._check_searched_transfer()
         metric = self.study.sweep.metric
         stops = self.searches and metric.startswith("stop_")
         if stops and (not self.study.spelling.stopping or base.preprocess.average > 1):
@@ -241,6 +245,15 @@ class ModelPlan:
                     f"trials are scored by '{metric}' on validation data, which a split lacks. It needs "
                     "protocol.validation above 0, and for a speller's metric whole characters.",
                 )
+
+    def _check_searched_transfer(self) -> None:
+        if 0 in self.study.protocol.calibration:
+            raise SettingError(["search", TRANSFER], "at calibration 0 there is no model without pretraining.")
+        if self.base.transfer and self.base.transfer.pretrained:
+            raise SettingError(["search", TRANSFER], "a pretrained file settles the model. List it twice instead.")
+        with under("search", TRANSFER):
+            for params in self.space.extremes(TRANSFER):
+                self.fit(self.candidate(params), self.units[0].tested[0])
 
     def _states_band(self) -> bool:
         """Whether the band is the user's, and not that of the model's defaults or its default search."""

@@ -39,9 +39,16 @@ class OtherData:
 
 
 def without_target(events: pd.DataFrame, dataset: Dataset, target: Dataset) -> pd.DataFrame:
-    """Files of the study itself hold its test flashes, so nothing is learnt from them."""
-    contents = np.array([file["content"] for file in dataset.survey.files])
-    is_of_study = np.isin(contents[events["recording"]], [file["content"] for file in target.survey.files])
+    """The study's own recordings hold its test flashes, so nothing is learnt from them.
+
+    A file of several people is the study's only as far as the study has taken them from it.
+    """
+    contents = np.array([file["content"] for file in dataset.survey.files])[events["recording"]]
+    own = pd.DataFrame(target.identify(np.arange(len(target.flashes))), columns=["content", "subject"])
+    is_of_study = np.isin(contents, own["content"])
+    if target.data.subjects and not (target.data.more or dataset.data.more or target.data.pattern):
+        is_shared_file = events.groupby("recording")["subject"].transform("nunique").to_numpy() > 1
+        is_of_study &= ~is_shared_file | events["subject"].isin(own["subject"]).to_numpy()
     if is_of_study.all():
         raise UserError("these are the study's own recordings. To learn from its other subjects, use transfer.sources.")
     if is_of_study.any():

@@ -20,7 +20,7 @@ from p300lit.settings import Settings, under, validate
 from p300lit.study.default_space import default_space
 from p300lit.study.schema import ModelEntry, Study
 
-KIND = "kind"
+KIND, TRANSFER = "kind", "transfer"
 
 
 class Range(Settings):
@@ -98,8 +98,6 @@ class Dimension:
         value = min(max(value, d.low), d.high)
         if d.step:
             value = round(d.low + round((value - d.low) / d.step) * d.step, 12)
-        else:
-            value = value
         return [int(value) if isinstance(d, IntDistribution) else float(value)]
 
     def holds(self, value: Any) -> bool:
@@ -124,7 +122,7 @@ class Space:
             with under(name):
                 kinds = [kind for kind in architectures if name in _places(kind)] or [entry.kind]
                 dimension = _dimension(name, given, kinds[0])
-            if architectures and len(kinds) < len(architectures):
+            if architectures and len(kinds) < len(architectures) and name != TRANSFER:
                 dimensions[name] = replace(dimension, kinds=tuple(kinds))
             else:
                 dimensions[name] = dimension
@@ -182,13 +180,17 @@ class Space:
     def apply(self, entry: ModelEntry, params: Mapping[str, Any]) -> ModelEntry:
         """The entry with a trial's parameters in their places."""
         changed: dict[str, Any] = (_as_kind(entry, params[KIND]) if KIND in params else entry).stated() | {"search": {}}
-        for name, value in self.values(params).items():
+        values = self.values(params)
+        pretrains = values.pop(TRANSFER, None)
+        for name, value in values.items():
             *parents, last = self.dimensions[name].place
             section = changed
             for key in parents:
                 section[key] = section[key] if isinstance(section.get(key), dict) else {}
                 section = section[key]
             section[last] = value
+        if pretrains is not None:  # with it, the entry's own settings of the transfer hold
+            changed[TRANSFER] = pretrains and (changed.get(TRANSFER) or True)
         return validate(ModelEntry, changed).in_edition(entry.edition)
 
     def _grids(self) -> list[dict[str, list[Any]]]:
@@ -282,6 +284,8 @@ def place_of(name: str, kind: str) -> tuple[str, ...] | None:
     """
     if name.startswith("trainer."):
         return "trainer", name.removeprefix("trainer.")
+    if name == TRANSFER:
+        return (TRANSFER,)
     place = _places(kind).get(name)
     if place:
         return place
@@ -300,6 +304,8 @@ def _dimension(name: str, given: Any, kind: str) -> Dimension:
     place = place_of(name, kind)
     if place is None:
         raise UserError(f"unknown parameter '{name}'. {suggest(name, _places(kind))}")
+    if name == TRANSFER and not (isinstance(given, list) and all(isinstance(choice, bool) for choice in given)):
+        raise UserError("give [true, false], to try the model with and without pretraining.")
     if isinstance(given, list) and given:
         return _choices(place, given)
     if not isinstance(given, Mapping):

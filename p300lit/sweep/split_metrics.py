@@ -31,6 +31,7 @@ class SplitMetrics:
 
     def __init__(self, model: ModelPlan, candidate: Candidate, split: Split, fit: Fit, worker: FitWorker) -> None:
         self.study, self.candidate, self.split, self.fit, self.worker = model.study, candidate, split, fit, worker
+        self.model = model
         self.epochs = replace(model.epochs(candidate).epochs, events=model.plan.events)
         self.language, self._is_measured = model.language, False
         self.rule: Stopping | None = None  # once some metric has needed it
@@ -63,33 +64,35 @@ class SplitMetrics:
 
     def _stopping_rule(self) -> Stopping | None:
         folds: list[Scored] = []
-        for fit, rows in self._cross_fits():
+        for fit, rows in cross_fits(self.model, self.candidate, self.split, self.fit):
             with suppress(FitFailed):  # too little is left to learn from
                 folds.append((rows, self.worker.scores(fit, rows)))
         return stopping_rule(self.epochs, folds or [(self.fit.val, self.worker.compute(self.fit).val_scores)])
 
-    def _cross_fits(self) -> list[tuple[Fit, np.ndarray]]:
-        """Fits that between them score all rows but the test's, each with the rows that it holds out.
 
-        They do not depend on which rows validate, so the repeats against one test set share them.
-        """
-        split, label, groups = self.split, self.epochs.y, Groups(self.epochs.events, "character")
-        pool = np.union1d(split.train, split.val)
-        if not len(pool) or len(np.setdiff1d(groups.group[split.val], groups.group[split.train])) >= _PLENTY:
-            return []
-        seed = seed_from(self.study.seed, split.subject, split.fold, "stopping")
-        time, fits = timeline(self.epochs.events), []
-        with suppress(UserError):
-            count = groups.count(pool)
-            if count > 1:
-                folds = groups.folds(pool, min(count, _FOLDS), np.random.default_rng(seed))
+def cross_fits(model: ModelPlan, candidate: Candidate, split: Split, fit: Fit) -> list[tuple[Fit, np.ndarray]]:
+    """Fits that between them score all rows but the test's, each with the rows that it holds out.
+
+    They do not depend on which rows validate, so the repeats against one test set share them.
+    """
+    events = model.plan.events
+    label, groups = events["label"].to_numpy(), Groups(events, "character")
+    pool = np.union1d(split.train, split.val)
+    if not len(pool) or len(np.setdiff1d(groups.group[split.val], groups.group[split.train])) >= _PLENTY:
+        return []
+    seed = seed_from(model.study.seed, split.subject, split.fold, "stopping")
+    time, fits = timeline(events), []
+    with suppress(UserError):
+        count = groups.count(pool)
+        if count > 1:
+            folds = groups.folds(pool, min(count, _FOLDS), np.random.default_rng(seed))
+        else:
+            folds = [pool[block] for block in time_blocks(label[pool], _FOLDS)]
+        for held in folds:
+            rest = pool[~np.isin(pool, held) & ~overlaps(time, pool, held, candidate.preprocess.length)]
+            if fit.model.stops_early:
+                val = rest[time_blocks(label[rest], 5)[-1]]
             else:
-                folds = [pool[block] for block in time_blocks(label[pool], _FOLDS)]
-            for held in folds:
-                rest = pool[~np.isin(pool, held) & ~overlaps(time, pool, held, self.candidate.preprocess.length)]
-                if self.fit.model.stops_early:
-                    val = rest[time_blocks(label[rest], 5)[-1]]
-                else:
-                    val = rest[:0]
-                fits.append((replace(self.fit, train=np.setdiff1d(rest, val), val=val, seed=seed), held))
-        return fits
+                val = rest[:0]
+            fits.append((replace(fit, train=np.setdiff1d(rest, val), val=val, seed=seed), held))
+    return fits

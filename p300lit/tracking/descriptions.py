@@ -1,6 +1,7 @@
 """Tags that both we and the user write: views and descriptions. Once a user has changed one, it is theirs."""
 
 import json
+import re
 from collections.abc import Mapping
 
 from p300lit.files import digest
@@ -10,6 +11,11 @@ from p300lit.tracking.views import PREFIX, VIEW
 
 DESCRIPTION = "mlflow.note.content"
 _WRITTEN = "mlflow.p300lit.written"  # a digest of each tag as we left it
+
+
+def as_markdown(text: str) -> str:
+    """Names stay text. An underscore within a word means nothing to Markdown."""
+    return re.sub(r"[\\`*<\[\]~]|\b_", r"\\\g<0>", text)
 
 
 def _mark(text: str) -> str:

@@ -21,7 +21,7 @@ from p300lit.errors import UserError, redact, require
 from p300lit.tracking.experiments import Home, tracking_uri
 from p300lit.tracking.outages import connect
 from p300lit.tracking.trials import storage_url
-from p300lit.tracking.views import PREFIX, VIEW
+from p300lit.tracking.views import PREFIX, TRAINING_MODE, VIEW
 from p300lit.tracking.workspace import Workspace
 
 HOST = "127.0.0.1"
@@ -87,7 +87,7 @@ def runs_link(address: str, experiment: Any) -> str:
         view = f"&viewStateShareKey={VIEW}"
     else:
         view = ""
-    return f"{address.rstrip('/')}/#/{place}?workflowType=machine_learning{view}"
+    return f"{address.rstrip('/')}/#/{place}?{TRAINING_MODE}{view}"
 
 
 @contextmanager

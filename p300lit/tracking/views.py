@@ -9,6 +9,7 @@ from typing import Any
 from p300lit.files import digest
 
 PREFIX, VIEW = "mlflow.sharedViewState.", "p300lit"  # `ui` links to this one
+TRAINING_MODE = "workflowType=machine_learning"  # without it, a link opens the UI for language models
 MOST_SUBJECTS = 60
 Chart = dict[str, Any]
 _CURRENT = "tags.superseded IS NULL"

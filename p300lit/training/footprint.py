@@ -21,16 +21,19 @@ _COPIES_OF_WEIGHTS = 6  # themselves, their gradients, two moments, the best one
 _RESULTS_KEPT = 6  # of the largest layer in training: its steps, and their gradients
 
 
-def require_room_to_fit(spec: ModelSpec, geometry: Geometry, n_epochs: int) -> None:
-    """A user's own class is not estimated, since that would run its constructor twice."""
+def bytes_to_fit(spec: ModelSpec, geometry: Geometry, n_epochs: int) -> int:
+    """0 for a user's own class, which is not estimated since that would run its constructor twice."""
     if is_our_network(spec.kind):
-        needed = _network_bytes(dumps(spec.plain()), geometry)
-    elif is_users(spec.kind):
-        return
-    else:
-        model = spec.build(geometry)
-        assert isinstance(model, Estimator)
-        needed = model.working_bytes(n_epochs, len(geometry.channels), geometry.n_times)
+        return _network_bytes(dumps(spec.plain()), geometry)
+    if is_users(spec.kind):
+        return 0
+    model = spec.build(geometry)
+    assert isinstance(model, Estimator)
+    return model.working_bytes(n_epochs, len(geometry.channels), geometry.n_times)
+
+
+def require_room_to_fit(spec: ModelSpec, geometry: Geometry, n_epochs: int) -> None:
+    needed = bytes_to_fit(spec, geometry, n_epochs)
     enlarged = [f"{key} ({size:,})" for key, size in _enlarged(spec).items()]
     shape = f"{n_epochs:,} epochs of {len(geometry.channels)} channels and {geometry.n_times:,} samples"
     require_memory(needed, f"{spec.kind} on {shape}", f"Lower {listing([*enlarged, 'preprocess.sfreq'])}.")

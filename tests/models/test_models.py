@@ -251,3 +251,10 @@ def test_stepwise_selection_finds_the_features_that_matter():
     features = np.random.default_rng(0).normal(size=(500, 30))
     weights = stepwise(features, (features[:, 3] - features[:, 7] > 0).astype(int), 0.001, 0.002, 60)
     assert (np.flatnonzero(weights).tolist(), np.sign(weights[[3, 7]]).tolist()) == ([3, 7], [1, -1])
+
+
+def test_eeg_inception_has_as_many_parameters_as_its_paper_says():
+    network = spec("eeg-inception").build(geometry(8, 128, 128))
+    statistics = [buffer for name, buffer in network.named_buffers() if "running" in name]
+    assert sum(weights.numel() for weights in network.parameters()) == 14_926
+    assert sum(weights.numel() for weights in (*network.parameters(), *statistics)) == 15_154  # as Keras counts

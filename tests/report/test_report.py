@@ -53,10 +53,11 @@ def test_the_report_opens_offline_and_names_stay_text(studied, browser, cli):
     titles = [
         "The answer",
         "The data",
+        "The responses",
         "Scores",
         "Calibration",
         "Spelling",
-        "What the winner relies on",
+        "What the models rely on",
         "Methods",
         "References",
     ]
@@ -64,7 +65,7 @@ def test_the_report_opens_offline_and_names_stay_text(studied, browser, cli):
     assert (
         page.evaluate("[...document.images].filter(image => image.naturalWidth).length")
         == len(list(Path("parts").glob("*.svg")))
-        == 9
+        == 12
     )
     answer = page.locator("#section-1").inner_text()
     assert all(
@@ -138,6 +139,11 @@ def test_the_mlflow_ui_opens_on_trials_with_charts_and_nests_and_compares(studie
         page.go_back()
         page.get_by_test_id("saved-views-trigger").click()
         page.get_by_text("All runs, nested").click()
+        expect(page.get_by_text("Evaluation runs")).to_be_visible()  # once MLflow mends this, drop the hint of `ui`
+        address = page.url
+        page.get_by_text("Model training").click()
+        page.goto(address)
+        expect(page.get_by_text("Evaluation runs")).to_have_count(0)
         parent = page.locator(".ag-row", has=page.get_by_role("link", name="net", exact=True))
         parent.locator("button").first.click()
         trials = page.locator(".ag-row", has=page.get_by_role("link", name="net trial"))

@@ -8,7 +8,7 @@ import pytest
 from p300lit import UserError
 from p300lit.study.candidate import check_models
 from p300lit.study.loading import load_study, parse_overrides
-from p300lit.study.shipped import shipped_studies
+from p300lit.study.starting.shipped import shipped_studies
 
 TEXT = """\
 name: soirée

@@ -28,7 +28,7 @@ from services import COMPOSE, PASSWORD, Services
 
 import p300lit
 from p300lit.errors import redact
-from p300lit.study.shipped import shipped_studies
+from p300lit.study.starting.shipped import shipped_studies
 from p300lit.tracking import ui
 from p300lit.tracking.workspace import Workspace
 from p300lit.workers import cluster

@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from p300lit.data.downloads.catalogue import CATALOGUE, fetched
 from p300lit.data.readers import READERS, Reader, memory
 from p300lit.data.readers.datasets import moabb, simulate
 from p300lit.data.readers.events import pairs as event_pairs
@@ -55,7 +56,7 @@ def find_items(data: Data) -> list[Item]:
     named = READERS.get(data.source)
     advice = named.obtain if named else f"These formats are read. {SOURCES['recordings']}."
     if not data.path:
-        raise UserError(f"data.path is not set. Add it to the study, or pass --set data.path=DIR. {advice}")
+        data = _with_download(data, advice)
     found: dict[Path, tuple[Path, Reader]] = {}
     event_files = event_pairs.listed(data.events)
     not_recordings = {file.resolve() for file in event_files}
@@ -85,6 +86,15 @@ def find_items(data: Data) -> list[Item]:
         _item(file, name, reader, data, pairs.get(file, []))
         for (file, reader), name in zip(found.values(), short_names(files), strict=True)
     ]
+
+
+def _with_download(data: Data, advice: str) -> Data:
+    folder = fetched(data.source)
+    if folder:
+        return data.model_copy(update={"path": [str(folder)]})
+    if data.source in CATALOGUE:
+        advice = f"`p300lit download {data.source}` fetches the public files instead. By hand: {advice}"
+    raise UserError(f"data.path is not set. Add it to the study, or pass --set data.path=DIR. {advice}")
 
 
 def _claim(files: Sequence[Path], readers: Sequence[Reader]) -> list[tuple[Path, Reader]]:

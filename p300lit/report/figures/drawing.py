@@ -17,6 +17,7 @@ _STYLE: Any = {
     "axes.titlesize": 10,
     "legend.edgecolor": "0.85",
     "svg.hashsalt": "p300lit",
+    "pdf.fonttype": 42,  # TrueType, which journals ask for
 }
 WIDTH = 9.0  # inches
 
@@ -61,4 +62,10 @@ def short(name: str) -> str:
 def to_svg(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return buffer.getvalue()
+
+
+def to_pdf(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", metadata={"CreationDate": None, "Creator": None})
     return buffer.getvalue()

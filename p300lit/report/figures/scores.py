@@ -115,15 +115,19 @@ def learning_curves(curves: Mapping[str, Sequence[Mapping[str, float]]], colours
     return figure
 
 
-def calibration_curves(rows: Sequence[ResultRow], sizes: Sequence[Size], colours: Colours) -> Figure:
+def calibration_curves(by_size: Mapping[Size, Mapping[str, Estimate]], colours: Colours, several: bool) -> Figure:
+    """`several` says whether the AUCs are means over subjects. The models' bars stand side by side."""
     figure, (axes,) = panels(1, height=3)
-    for model, of_model in group_by(
-        (r for r in rows if r["subject"] == POOLED and r["auc"] is not None), "model"
-    ).items():
-        points = sorted((sizes.index(row["calibration"]), row["auc"]) for row in of_model)
-        entry(axes, *zip(*points, strict=True), label=model, marker="o", color=colours[model])
-    axes.set_xticks(range(len(sizes)), map(str, sizes))
-    several = len({row["subject"] for row in rows} - {POOLED}) > 1
+    models = [model for model in colours if any(model in found for found in by_size.values())]
+    for k, model in enumerate(models):
+        offset = 0.3 * ((k + 0.5) / len(models) - 0.5)
+        points = {i + offset: found[model] for i, found in enumerate(by_size.values()) if model in found}
+        means = [estimate.mean for estimate in points.values()]
+        entry(axes, list(points), means, label=model, marker="o", markersize=4, color=colours[model])
+        for x, estimate in points.items():
+            if estimate.low is not None and estimate.high is not None:
+                axes.vlines(x, estimate.low, estimate.high, color=colours[model], linewidth=1)
+    axes.set_xticks(range(len(by_size)), map(str, by_size))
     axes.set(xlabel="Calibration flashes", ylabel="Test AUC, mean of the subjects" if several else "Test AUC")
     legend(figure, axes)
     return figure
@@ -173,8 +177,9 @@ def speller_curves(rows: Sequence[ResultRow], colours: Colours, stops: Mapping[s
     return figure
 
 
-def reliance_bars(reliance: Reliance) -> Figure:
-    figure, (channels, times) = panels(2, height=2.8)
+def reliance_bars(reliance: Reliance, model: str) -> Figure:
+    figure, (channels, times) = panels(2, height=2.6)
+    figure.suptitle(short(model), fontsize=10)
     top = sorted(reliance["channels"].items(), key=lambda item: -item[1])[:12]
     channels.bar(range(len(top)), [100 * share for _, share in top], color="#2c6fad")
     channels.set_xticks(range(len(top)), [short(name) for name, _ in top], rotation=45)

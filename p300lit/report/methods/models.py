@@ -10,6 +10,7 @@ from p300lit.analysis.types import UnitResult
 from p300lit.data.settings import Preprocess
 from p300lit.data.uniform.channels import can_find_eyes
 from p300lit.errors import counted, listing
+from p300lit.report.methods.references import short_citation
 
 _BALANCE = {
     "subsample": "the larger class subsampled",
@@ -172,8 +173,6 @@ class FinishedModel:
         origin = "named subjects" if sources != ["others"] else "the other subjects"
         if "transfer.data" in d:
             origin = "another data set, brought to these electrodes"
-        else:
-            origin = origin
         clauses = []
         if d["kind"] != self.name:
             clauses.append(d["kind"])
@@ -190,7 +189,9 @@ class FinishedModel:
             clauses.append(f"early stopping with a patience of {d['patience']} that restored the best weights")
         if d.get("balance") in _BALANCE:
             clauses.append(_BALANCE[d["balance"]])
-        if sources:
+        if "transfer" in self.searched:
+            clauses.append(f"pretrained on {origin if sources else 'the other subjects'} where the search chose so")
+        elif sources:
             clauses.append("starting from a stored model" if isinstance(sources, str) else f"pretrained on {origin}")
         if tuned:
             clauses.append(f"fine-tuned with {listing(f'{key} {value}' for key, value in tuned.items())}")
@@ -199,4 +200,6 @@ class FinishedModel:
         if self.searched:
             clauses.append(f"searched over {listing(self.searched, 40)}")
         details = joined(", ", clauses)
+        if "kind" not in self.searched:
+            details = joined("; ", [details, short_citation(self.facts["sources"][self.name])])
         return f"{self.name} ({details})" if details else self.name

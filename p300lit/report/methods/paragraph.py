@@ -10,9 +10,11 @@ from p300lit.data.epoching.epochs import DROP_REASONS
 from p300lit.errors import counted, listing
 from p300lit.models import LABEL_FREE
 from p300lit.report.methods.models import FinishedModel, joined
+from p300lit.report.methods.references import bibtex, reference_text
 from p300lit.report.methods.searches import searches_text
 from p300lit.report.sections.label_free import label_free_method
 from p300lit.report.sections.section import Section
+from p300lit.report.text.tables import span_text
 from p300lit.report.text.verdict import TESTS
 
 _COUNTED: Final = ("n_train", "n_val", "n_purged")
@@ -50,8 +52,9 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
         sentences.append(f"Test AUCs were compared by the {test_names}, with Holm's correction.")
     software = listing(f"{name} {version}" for name, version in facts["versions"].items())
     sentences += [f"The seed was {facts['study']['seed']}.", f"Software: {software}."]
-    cited = [f"{source}." for source in _references(facts, models, tests)]
-    return Section("Methods", [joined(" ", sentences)]), Section("References", cited)
+    sources = _references(facts, models, tests)
+    references = Section("References", list(map(reference_text, sources)), files={"references.bib": bibtex(sources)})
+    return Section("Methods", [joined(" ", sentences)]), references
 
 
 def _data(facts: StudyFacts) -> list[Any]:
@@ -171,18 +174,11 @@ def _flash_counts(models: Sequence[FinishedModel]) -> str:
     for size, splits in by_size.items():
         if size == 0:
             continue
-        train, val, purged = (_span([split["counts"][key] for split in splits]) for key in _COUNTED)
-        text = f"{train} training, {val} validation and {_span([split['n_test'] for split in splits])} test flashes"
+        train, val, purged = (span_text([split["counts"][key] for split in splits]) for key in _COUNTED)
+        text = f"{train} training, {val} validation and {span_text([split['n_test'] for split in splits])} test flashes"
         text += f" ({purged} more were purged)" if purged != "0" else ""
         parts.append(text if list(by_size) == ["all"] else f"{text} at calibration {size}")
     return f"A split had {'; '.join(parts)}." if parts else ""
-
-
-def _span(counts: Sequence[int]) -> str:
-    least, most = min(counts), max(counts)
-    if least == most:
-        return f"{least:,}"
-    return f"{least:,} to {most:,}"
 
 
 def _overlap(facts: StudyFacts, models: Sequence[FinishedModel]) -> str:

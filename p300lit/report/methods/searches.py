@@ -1,5 +1,6 @@
 """How the models were searched, in words for the methods paragraph."""
 
+import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,6 +14,7 @@ from p300lit.report.text.tables import title
 _ENDED = ("complete", "pruned", "failed")
 _SAMPLERS = {"tpe": "TPE", "gp": "Gaussian-process", "qmc": "Quasi-random (Sobol)", "random": "Random", "grid": "Grid"}
 _SAMPLERS |= {"cmaes": "CMA-ES", "nsga2": "NSGA-II"}
+_MOST_SEARCHES = 12  # whose choices are spelt out
 _STARTUP = 8  # the first trials, which TPE and GP draw at random
 
 
@@ -50,11 +52,13 @@ def searches_text(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
         cost = ""
     sentences = [
         f"{sampler} ran {'; '.join(map(_counts, searched))}.",
+        *map(_ranges, searched),
         each(_origins),
         f"Trials were scored by {title(sweep['metric'])} on {where}{cost}.",
         each(_sharing),
         each(_confirmation),
         each(_tested),
+        *map(_chosen, searched),
         each(partial(_earlier_revisions, stored)),
     ]
     return joined(" ", sentences)
@@ -80,6 +84,42 @@ def _counts(model: FinishedModel) -> str:
         return f"{counted(sizes[0], 'trial')} in each of {len(sizes)} searches for {model.name} ({ended})"
     searches = f" in {len(sizes)} searches" if len(sizes) > 1 else ""
     return f"{counted(sum(sizes), 'trial')}{searches} for {model.name} ({ended})"
+
+
+def _ranges(model: FinishedModel) -> str:
+    ranges = [f"{name} {_range_text(model.definition[f'search.{name}'])}" for name in model.searched]
+    return f"The search of {model.name} covered {'; '.join(ranges)}."
+
+
+def _range_text(searched: list[Any] | dict[str, Any]) -> str:
+    if isinstance(searched, list):
+        return f"in {{{', '.join(map(_value_text, searched))}}}"
+    text = f"from {searched['low']:g} to {searched['high']:g}"
+    if searched["log"]:
+        return f"{text} on a log scale"
+    if searched["step"] not in (None, 1):
+        return f"{text} in steps of {searched['step']:g}"
+    return text
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _chosen(model: FinishedModel) -> str:
+    """What each search chose; of kept trials, the first."""
+    by_search = {unit.get("search", unit["label"]): unit["params"] for unit in model.units}
+    if len(by_search) > _MOST_SEARCHES:
+        return f"The values that the {len(by_search)} searches of {model.name} chose are listed by `p300lit trials`."
+    parts = []
+    for search, params in by_search.items():
+        values = ", ".join(f"{name} {_value_text(value)}" for name, value in params.items())
+        parts.append(f"{values} for {search}" if len(by_search) > 1 else values)
+    return f"The best trial of {model.name} had {'; '.join(parts)}."
 
 
 def _origins(model: FinishedModel) -> str:

@@ -1,7 +1,5 @@
 """What goes into a study's report, section by section."""
 
-from contextlib import suppress
-
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.notes import study_notes
 from p300lit.analysis.rows import group_by
@@ -9,14 +7,14 @@ from p300lit.analysis.selection import disagreement, size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.speller import Speller
 from p300lit.errors import listing
-from p300lit.files import DamagedFile, read_bundle
+from p300lit.files import safe_name
 from p300lit.protocols import POOLED
-from p300lit.report.figures import erp as erp_figures
 from p300lit.report.figures import scores as score_figures
 from p300lit.report.figures.drawing import palette
 from p300lit.report.figures.reliance import reliance
 from p300lit.report.methods.paragraph import methods_sections
 from p300lit.report.sections.label_free import label_free_section
+from p300lit.report.sections.responses import responses_section
 from p300lit.report.sections.section import Section
 from p300lit.report.sections.sweeps import sweep_sections
 from p300lit.report.text import verdict as prose
@@ -54,9 +52,18 @@ class Contents:
 
     def sections(self) -> list[Section]:
         tests = list(dict.fromkeys(pair["test"] for pair in self.pairs if pair["p"] is not None))
-        parts = (self._answer(), self._data(), self._scores(), *sweep_sections(self.stored), self._transfer())
-        parts += (self._speller(), label_free_section(self.stored, self.rows, self.colours))
-        parts += (self._reliance(), *methods_sections(self.stored, tests))
+        parts = [
+            self._answer(),
+            self._data(),
+            responses_section(self.stored),
+            self._scores(),
+            *sweep_sections(self.stored),
+            self._transfer(),
+            self._speller(),
+            label_free_section(self.stored, self.rows, self.colours),
+            self._reliance(),
+            *methods_sections(self.stored, tests),
+        ]
         return [s for s in parts if s.paragraphs or s.exhibits or s.notes]
 
     def _answer(self) -> Section:
@@ -105,16 +112,6 @@ class Contents:
             "Flashes by subject. The first three counts include those dropped.",
             Table(*subject_counts(data)),
         )
-        with suppress(DamagedFile):
-            given = read_bundle(self.stored.folder / "erp.npz")[1], data["channels"], data["unit"]
-            caption = (
-                "Mean ERPs with their standard error over flashes, at the (up to eight) channels where the classes "
-                "differ most."
-            )
-            if len(data["subjects"]) > 1:
-                caption += " All subjects' flashes are pooled, so the band does not show how people differ."
-            section.show("erp", caption, erp_figures.waveforms(*given))
-            section.show("scalp-maps", "Target less non-target, with the nose up.", erp_figures.scalp_maps(*given))
         return section
 
     def _scores(self) -> Section:
@@ -167,7 +164,14 @@ class Contents:
             caption = "Training on the first flashes only; every size meets the same test flashes."
             if 0 in self.sizes:
                 caption += " 0 is the pretrained model untouched."
-            section.show("calibration", caption, score_figures.calibration_curves(self.rows, self.sizes, self.colours))
+            caption += (
+                f" Bars are {level_text(self.comparisons.alpha)} intervals. Paired tests can tell models apart whose "
+                "intervals overlap."
+            )
+            sizes = [size for size in self.sizes if (size, POOLED) in self.comparisons.samples]
+            by_size = {size: self.comparisons.intervals(size) for size in sizes}
+            several = len({row["subject"] for row in self.rows} - {POOLED}) > 1
+            section.show("calibration", caption, score_figures.calibration_curves(by_size, self.colours, several))
         return section
 
     def _speller(self) -> Section:
@@ -194,22 +198,27 @@ class Contents:
         return section
 
     def _reliance(self) -> Section:
-        section = Section("What the winner relies on")
-        winner = next(iter(self.intervals), None)
-        if winner:
-            found = reliance(self.stored, winner, self.size)
-            if found:
-                caption = (
-                    f"The share of the gap between {winner}'s mean class scores that is lost when a channel or "
-                    "a stretch of time is blanked, for the (up to twelve) channels that lose most. The gap is not the "
-                    "AUC: a channel that only cancels noise in others can help without showing here."
-                )
-                if any(len(unit.get("kept", [])) > 1 for unit in self.stored.units(winner)):
-                    caption += f" {winner} averages several trials, and this shows the best of them alone."
-                section.show("reliance", caption, score_figures.reliance_bars(found))
-            else:
-                section.paragraphs = [
-                    "This needs a winner that is clearly above chance on its first split, and the cached epochs, which "
-                    "running the study restores. A class of your own must be imported already, and unchanged."
-                ]
+        section, lacking = Section("What the models rely on"), []
+        for rank, model in enumerate(self.intervals):
+            found = reliance(self.stored, model, self.size)
+            if not found:
+                lacking.append(model)
+                continue
+            caption = f"{model}."
+            if any(len(unit.get("kept", [])) > 1 for unit in self.stored.units(model)):
+                caption += " It averages several trials, and this shows the best of them alone."
+            name = f"reliance-{safe_name(model)}" if rank else "reliance"
+            section.show(name, caption, score_figures.reliance_bars(found, model))
+        if section.exhibits:
+            section.paragraphs.append(
+                "Each figure shows the share of the gap between a model's mean class scores that is lost when a "
+                "channel or a stretch of time is blanked, for the (up to twelve) channels that lose most. The gap is "
+                "not the AUC: a channel that only cancels noise in others can help without showing here."
+            )
+        if lacking:
+            section.paragraphs.append(
+                f"There is no figure for {listing(lacking)}. It needs a model that is clearly above chance on its "
+                "first split, and the cached epochs, which running the study restores. A class of your own must be "
+                "imported already, and unchanged."
+            )
         return section

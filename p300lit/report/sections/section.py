@@ -18,6 +18,7 @@ class Exhibit:
     caption: str
     table: Table | None = None
     svg: bytes | None = None
+    figure: Figure | None = None
 
     @property
     def folded(self) -> bool:
@@ -30,9 +31,10 @@ class Section:
     paragraphs: list[str] = field(default_factory=list)
     exhibits: list[Exhibit] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    files: dict[str, str] = field(default_factory=dict)  # texts that only an export holds, by their names
 
     def show(self, name: str, caption: str, content: Table | Figure | None) -> None:
         if isinstance(content, Figure):
-            self.exhibits.append(Exhibit(name, caption, svg=to_svg(content)))
+            self.exhibits.append(Exhibit(name, caption, svg=to_svg(content), figure=content))
         elif content and content.rows:
             self.exhibits.append(Exhibit(name, caption, table=content))

@@ -101,6 +101,13 @@ def count_text(count: float | None) -> str:
     return "-" if count is None else f"{count:,.0f}"
 
 
+def span_text(counts: Sequence[int]) -> str:
+    least, most = min(counts), max(counts)
+    if least == most:
+        return f"{least:,}"
+    return f"{least:,} to {most:,}"
+
+
 def settings_text(params: Mapping[str, Any]) -> str:
     return ", ".join(
         f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in params.items()
@@ -130,7 +137,7 @@ class Table:
 
     def latex(self) -> str:
         """A `tabular` for the booktabs package."""
-        head, *body = (" & ".join(map(_as_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        head, *body = (" & ".join(map(as_latex, row)) + r" \\" for row in (self.header, *self.rows))
         start = rf"\begin{{tabular}}{{{'l' * len(self.header)}}}"
         return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
 
@@ -280,6 +287,6 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{100 * share:.0f}"
 
 
-def _as_latex(cell: str) -> str:
+def as_latex(cell: str) -> str:
     on_one_line = " ".join(cell.split())
     return "".join(_LATEX.get(character, character) for character in on_one_line)
