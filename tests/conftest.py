@@ -53,6 +53,16 @@ def _quick_processes():
     gc.freeze()  # or else each full collection walks through all of the libraries
 
 
+@pytest.fixture(autouse=True)
+def _seeded():
+    """So that what a test draws from the global generators does not depend on the tests before it."""
+    import numpy as np
+    import torch
+
+    np.random.seed(0)
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real recordings."""

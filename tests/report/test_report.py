@@ -72,7 +72,7 @@ def test_the_report_opens_offline_and_names_stay_text(studied, browser, cli):
         text in answer for text in (MODEL, "cannot be told from noise", "Published for", "not the paper's full set")
     )
     assert all(text in answer for text in ("2 subjects are too few", "biased upwards", "one seed for all subjects"))
-    assert "no test: needs repeats" in page.locator("#section-3").inner_text()
+    assert "no test: needs repeats" in page.locator("#section-4").inner_text()
     assert SUBJECT in page.locator("#section-2").inner_text()
 
     cells = [cell for row in csv.reader(io.StringIO(Path("parts/results.csv").read_text("utf-8"))) for cell in row]
@@ -146,8 +146,11 @@ def test_the_mlflow_ui_opens_on_trials_with_charts_and_nests_and_compares(studie
         expect(page.get_by_text("Evaluation runs")).to_have_count(0)
         parent = page.locator(".ag-row", has=page.get_by_role("link", name="net", exact=True))
         parent.locator("button").first.click()
-        trials = page.locator(".ag-row", has=page.get_by_role("link", name="net trial"))
+        trial_link = page.get_by_role("link", name="net trial")
+        trials = page.locator(".ag-pinned-left-cols-container .ag-row", has=trial_link)
         expect(trials).to_have_count(6)
+        winners_model = page.locator(".ag-center-cols-container .ag-row", has=trial_link)
+        expect(winners_model).to_contain_text([ranked[0].info.run_name])
         for i in (0, 1):
             trials.nth(i).get_by_role("checkbox").first.check()
         page.get_by_role("button", name="Compare").click()

@@ -38,8 +38,9 @@ def fit(module, data, epochs=3, **options):
 
 @pytest.mark.parametrize("name", ["Net", "Modern", "Manual"])
 def test_network_module_trains_a_users_module_by_its_steps(name):
-    data = EpochsDataModule.split(simulated(), HOLDOUT)
-    module = NetworkModule(f"users_modules:{name}", simulated(), {"lr": 0.01, "inverted": True})
+    epochs = simulated(amplitude=40)
+    data = EpochsDataModule.split(epochs, HOLDOUT)
+    module = NetworkModule(f"users_modules:{name}", epochs, {"lr": 0.01, "inverted": True})
     trainer = fit(module, data)
     assert trainer.callback_metrics["rate"] == pytest.approx(0.01)
     assert trainer.test(module, data, verbose=False)[0]["test_auc"] < 0.3
