@@ -15,11 +15,7 @@ from sklearn.metrics import roc_auc_score
 import p300lit
 
 FRESH = 1200  # flashes of each person
-VARIANTS = {
-    "defaults": {"models.cnn-lstm": "cnn-lstm"},
-    "unsearched": {"models.cnn-lstm.search": {}},
-    "swept": {},
-}
+VARIANTS = {"defaults": {"models.cnn-lstm": "cnn-lstm"}, "unsearched": {"models.cnn-lstm.search": {}}, "swept": {}}
 
 
 def fresh_auc(decoder: p300lit.Decoder, seed: int) -> float:
