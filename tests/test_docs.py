@@ -127,6 +127,9 @@ def shortened(words):
         "sweep.trials" not in str(words)
     )
     sets += ["data.subjects=2"] * (study.data.source in ("simulated", "bnci2015-003"))
+    sets += ["spelling.stopping=false"]
+    pretrained = [name for name, entry in models.items() if entry.transfer and entry.transfer.finetune]
+    sets += [f"models.{name}.transfer.finetune.max_epochs=1" for name in pretrained]
     words = [word.replace("trials=14", "trials=3") for word in words]
     return [*words, *(f"--set={one}" for one in sets), "--no-report", "--workers=1"]
 
