@@ -63,6 +63,13 @@ def test_the_transfer_template_has_sizes_that_suit_the_data(tmp_path, workspace)
     assert sizes["frozen"] == sizes["finetuned"] == [0, smallest, "all"]
 
 
+@pytest.mark.parametrize("template", ["sweep", "transfer"])
+def test_lda_gets_the_same_preprocessing_as_the_networks(tmp_path, template):
+    models = load_study(p300lit.init([], tmp_path / "a.yaml", template=template, **PEOPLE)).study.models
+    networks = [entry for name, entry in models.items() if name not in ("lda", "xdawn-ts")]
+    assert networks and all(entry.preprocess == models["lda"].preprocess for entry in networks)
+
+
 def test_people_with_few_flashes_in_one_file_are_halved_and_nobody_tested_is_pretrained_on(tmp_path, workspace):
     X, y = np.random.default_rng(0).normal(0, 10, (240, 3, 64)), np.arange(240) % 4 == 0
     people = np.repeat([f"p{n:02}" for n in range(12)], 20)

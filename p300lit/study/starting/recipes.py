@@ -54,7 +54,7 @@ protocol:  # {why}
 spelling: {{stopping: false}}  # measuring dynamic stopping would take three more fits for each split
 
 models:  # `p300lit list` shows all kinds
-  lda: {{kind: shrinkage-lda, params: {{balance: none}}}}
+  lda: {{kind: shrinkage-lda, params: {{balance: none}}, preprocess: {{whiten: true}}}}
 """
 XDAWN = "  xdawn-ts: {kind: xdawn-ts, params: {balance: none}, preprocess: {band: [1, 24], order: 4, sfreq: 80}}\n"
 BASELINES = """\
