@@ -36,7 +36,8 @@ class Mine(RidgeClassifier):
     def decision_function(self, X):
         return SIGN * super().decision_function(X)
 """
-FLIPPED = MINE.replace("+1", "-1")
+# Its size differs, or Python would take the bytecode that a worker cached within the same second.
+FLIPPED = MINE.replace("+1", "-1.0")
 HELPERS = """
 GAIN = 2.0
 UNUSED = 1
