@@ -17,6 +17,9 @@ SLOWEST = (
     "data/test_real_recordings.py",
     "test_docs.py",
     "test_end_to_end.py",
+    "test_combinations.py",
+    "test_leaks.py",
+    "test_limits.py",
     "sweep/",
     "accelerator/",
     "models/",
@@ -24,6 +27,8 @@ SLOWEST = (
     "report/",
     "tracking/",
     "decoder/",
+    "engine/",
+    "study/",
 )
 
 gc.set_threshold(100_000)  # as in the commands
