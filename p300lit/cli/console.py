@@ -124,7 +124,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     if sys.stdout.isatty():
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
         blocks = _column_blocks(widths, shutil.get_terminal_size().columns)
-    texts = [_aligned([header[i] for i in block], [[row[i] for i in block] for row in rows]) for block in blocks]
+    texts = []
+    for block in blocks:
+        block_header = [header[column] for column in block]
+        block_rows = [[row[column] for column in block] for row in rows]
+        texts.append(_aligned(block_header, block_rows))
     print("\n\n".join(texts))
 
 

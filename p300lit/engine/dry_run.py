@@ -18,6 +18,7 @@ from p300lit.protocols.splits import Split
 from p300lit.study.candidate import Candidate
 from p300lit.study.loading import Loaded
 from p300lit.study.model_plan import ModelPlan
+from p300lit.sweep.leaders import n_leaders
 from p300lit.sweep.split_metrics import cross_fits
 from p300lit.tracking.workspace import Workspace
 from p300lit.training.fits import Fit
@@ -107,7 +108,8 @@ class _Forecaster:
         result: ModelResult | None = read_json(self.stored.path(model.signature, "result.json"))
         is_tested = bool(result) and n_done == model.n_trials
         repeats = model.study.protocol.repeats
-        n_rounds = model.n_trials + (sweep.keep + 3) * sweep.confirm / repeats
+        n_confirmed = n_leaders(sweep) + 1  # and the defaults
+        n_rounds = model.n_trials + n_confirmed * sweep.confirm / repeats
         rounds_done = n_rounds if is_tested else n_done
         fits_in_trial, fits_in_test = fmean(map(len, of_trials)), fmean(map(len, of_tests))
         in_search = (n_rounds - rounds_done) * (self._mean_seconds(of_trials) + _PER_TRIAL * n_searches)

@@ -34,6 +34,7 @@ from p300lit.scoring.metrics import flash_metrics
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
+from p300lit.sweep.adjusted_scores import trials_of
 from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.leaders import confirmed, leaders
 from p300lit.sweep.objective import Validation
@@ -83,7 +84,7 @@ class ModelStages:
     def script(self) -> Script:
         model, path = self.model, self.stored.path(self.model.signature, "result.json")
         earlier: ModelResult | None = read_json(path)
-        earlier_trials = self.stored.progress(model.name).get("trials", [])
+        earlier_trials = trials_of(self.stored, model.name)
         self.tally.earlier_trials += sum(trial["state"] in ("complete", "pruned") for trial in earlier_trials)
         if earlier and self.logger.is_closed and self._is_whole() and self._is_current(earlier):
             self.tally.used.update(key for split in earlier["splits"] for key in split["fits"])

@@ -22,7 +22,7 @@ from p300lit.models.custom.importing import look_beside
 from p300lit.settings import SettingError, as_list, under, validate
 from p300lit.study.python_objects import plain_at, plain_study, with_plain_kind
 from p300lit.study.schema import Study
-from p300lit.study.starting.shipped import FOR_ANY_DATA, shipped_studies
+from p300lit.study.starting.shipped import shipped_studies, takes_any_data
 from p300lit.study.yaml_file import Document, parse, read_document
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
     if path is not None:
         value["name"] = path.stem if value.get("name") is None else value["name"]
         _anchor_paths(value, path.parent)
-    is_for_any_data = path in [shipped_studies()[name] for name in FOR_ANY_DATA]
+    is_for_any_data = path is not None and takes_any_data(path)
     if is_for_any_data and "data.path" in (overrides or {}):
         del value["data"]["source"]  # the public set's layout is recognised without it
     with _placing_errors(document):

@@ -9,9 +9,13 @@ from p300lit.sweep.trial import Trial
 _CHALLENGERS = 2  # beyond those that are kept
 
 
+def n_leaders(sweep: Sweep) -> int:
+    return sweep.keep + _CHALLENGERS if sweep.confirm else sweep.keep
+
+
 def leaders(trials: Sequence[Trial], sweep: Sweep, defaults: Trial | None) -> list[Trial]:
     """The trials that may be kept, best first. To be confirmed, a few more take part, and the defaults."""
-    count = sweep.keep + _CHALLENGERS if sweep.confirm else sweep.keep
+    count = n_leaders(sweep)
     ranked: list[Trial] = []
     for trial in sorted((trial for trial in trials if trial.state == "complete"), key=sweep.rank_key):
         is_repeat = any(trial.params == earlier.params for earlier in ranked)

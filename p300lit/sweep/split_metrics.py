@@ -30,14 +30,13 @@ class SplitMetrics:
     """`fit` is the candidate's fit on the split. The stopping rule comes from its training and validation rows."""
 
     def __init__(self, model: ModelPlan, candidate: Candidate, split: Split, fit: Fit, worker: FitWorker) -> None:
-        self.study, self.candidate, self.split, self.fit, self.worker = model.study, candidate, split, fit, worker
-        self.model = model
+        self.model, self.candidate, self.split, self.fit, self.worker = model, candidate, split, fit, worker
         self.epochs = replace(model.epochs(candidate).epochs, events=model.plan.events)
         self.language, self._is_measured = model.language, False
         self.rule: Stopping | None = None  # once some metric has needed it
 
     def metrics(self, scored: Scored, *, stopping: bool = True) -> Metrics:
-        spelling = self.study.spelling
+        spelling = self.model.study.spelling
         return evaluate(
             self.epochs,
             scored,
@@ -50,7 +49,7 @@ class SplitMetrics:
 
     def abstaining(self, scored: Scored) -> Metrics:
         """False and missed selections. `scored` also holds the idle flashes."""
-        summed = self.study.spelling.sum == "probabilities"
+        summed = self.model.study.spelling.sum == "probabilities"
         found = characters(with_idle(self.epochs.events), self.epochs.spellers, *scored, probabilities=summed)
         if not (found and (rule := self._rule())):
             return {}

@@ -55,6 +55,13 @@ def responses(dataset: Dataset, preprocess: Preprocess) -> tuple[dict[str, Any],
     return read_bundle(path)
 
 
+def without_pops(is_usable: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """The usable epochs that belong in an average, which one electrode pop of 30 mV would otherwise fill."""
+    if not is_usable.any():
+        return is_usable
+    return is_usable & (peak <= 10 * np.median(peak[is_usable]))
+
+
 def _epoching(dataset: Dataset, preprocess: Preprocess) -> Epoching:
     """As far as ready-cut epochs reach. Those that start at the flash have no baseline."""
     stated = dataset.adapt(preprocess.epoching)
@@ -78,9 +85,7 @@ def _sums(dataset: Dataset, epoching: Epoching, is_kept: np.ndarray) -> dict[str
         first += len(flashes)
         if not is_used.any():
             continue
-        # One electrode pop of 30 mV would otherwise be the whole average.
-        peak = np.abs(epochs).max(axis=(1, 2))
-        is_used &= peak <= 10 * np.median(peak[is_used])
+        is_used = without_pops(is_used, np.abs(epochs).max(axis=(1, 2)))
         for subject in flashes["subject"].unique():
             rows = is_used & (flashes["subject"] == subject).to_numpy()
             sums[subject].add(epochs[rows], flashes["label"].to_numpy()[rows])

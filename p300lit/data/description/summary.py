@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from p300lit.data.description.plausibility import separation
+from p300lit.data.description.responses import without_pops
 from p300lit.data.description.types import Description, FlashCounts
 from p300lit.data.epoching.dataset import Dataset
 from p300lit.data.epoching.epochs import DROP_REASONS
@@ -81,10 +82,8 @@ def summary_lines(description: Description) -> list[str]:
 def class_averages(dataset: Dataset, preprocess: Preprocess) -> Arrays:
     """The mean and the standard error of the non-target and the target epochs: each (2, channels, times)."""
     events, epochs = dataset.events(preprocess), dataset.epochs(preprocess.epoching).epochs
-    # One electrode pop of 30 mV would otherwise be the whole average.
     peak = dataset.epochs(preprocess.epoching).peak
-    usable = (events["dropped"] == "").to_numpy()
-    usable = usable & (peak <= 10 * np.median(peak[usable])) if usable.any() else usable
+    usable = without_pops((events["dropped"] == "").to_numpy(), peak)
     mean, error = np.zeros((2, 2, *epochs.X.shape[1:]))
     for label in (0, 1):
         rows = np.flatnonzero(usable & (epochs.y == label))

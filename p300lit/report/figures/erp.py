@@ -10,6 +10,16 @@ from p300lit.data.uniform.channels import has_position, project
 from p300lit.report.figures.drawing import entry, legend, panels, short
 
 Averages = Mapping[str, np.ndarray]  # see `class_averages`
+CLASSES = ((1, "Target", "#c0392b"), (0, "Non-target", "#2c6fad"))  # the label, the name and the colour
+
+
+def unit_name(unit: str) -> str:
+    return "µV" if unit == "µV" else "unknown unit"
+
+
+def label_axes(figure: Figure, unit: str) -> None:
+    figure.supxlabel("Time after the flash (ms)", fontsize=9)
+    figure.supylabel(f"Amplitude ({unit_name(unit)})", fontsize=9)
 
 
 def strongest(averages: Averages, most: int) -> list[int]:
@@ -25,14 +35,13 @@ def waveforms(averages: Averages, channels: Sequence[str], unit: str, most: int 
     figure, axes = panels(len(shown), n_columns, height, sharey=True)
     ms = averages["times"] * 1000
     for panel, channel in zip(axes, shown, strict=True):
-        for label, name, colour in ((1, "Target", "#c0392b"), (0, "Non-target", "#2c6fad")):
+        for label, name, colour in CLASSES:
             mean, error = averages["mean"][label, channel], averages["error"][label, channel]
             entry(panel, ms, mean, label=name, color=colour, linewidth=1.2)
             panel.fill_between(ms, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
         panel.axhline(0, color="0.7", linewidth=0.5)
         panel.set_title(short(channels[channel]))
-    figure.supxlabel("Time after the flash (ms)", fontsize=9)
-    figure.supylabel(f"Amplitude ({'µV' if unit == 'µV' else 'unknown unit'})", fontsize=9)
+    label_axes(figure, unit)
     legend(figure, axes[0])
     return figure
 
@@ -55,5 +64,5 @@ def scalp_maps(averages: Averages, channels: Sequence[str], unit: str) -> Figure
         style = {"vlim": (-limit, limit), "cmap": "RdBu_r", "contours": 0, "extrapolate": "local", "sphere": 0.095}
         image, _ = mne.viz.plot_topomap(values, points, axes=panel, show=False, **style)
         panel.set_title(f"{ms[stretch[0]]:.0f} to {ms[stretch[-1]]:.0f} ms", fontsize=9)
-    figure.colorbar(image, ax=axes, shrink=0.8, label="µV" if unit == "µV" else "unknown unit")
+    figure.colorbar(image, ax=axes, shrink=0.8, label=unit_name(unit))
     return figure

@@ -6,9 +6,10 @@ from matplotlib.figure import Figure
 
 from p300lit.analysis.responses import Responses, Wave
 from p300lit.report.figures.drawing import entry, legend, panels, short
+from p300lit.report.figures.erp import CLASSES, label_axes
 
 MOST_CHANNELS, MOST_SUBJECTS = 8, 24
-_TARGET, _NONTARGET, _DIFFERENCE = "#c0392b", "#2c6fad", "#1c2330"
+_DIFFERENCE = "#1c2330"
 
 
 def _shown_channels(responses: Responses) -> list[int]:
@@ -31,15 +32,14 @@ def _panels(responses: Responses, titles: list[str], unit: str, *, sharey: bool 
             panel.axvspan(*np.multiply(responses.baseline, 1000), color="0.94", linewidth=0)
         panel.axhline(0, color="0.7", linewidth=0.5)
         panel.set_title(short(title))
-    figure.supxlabel("Time after the flash (ms)", fontsize=9)
-    figure.supylabel(f"Amplitude ({unit})", fontsize=9)
+    label_axes(figure, unit)
     return figure, axes
 
 
 def classes(responses: Responses, unit: str, alpha: float) -> Figure:
     shown = _shown_channels(responses)
     figure, axes = _panels(responses, [responses.channels[channel] for channel in shown], unit)
-    for label, name, colour in ((1, "Target", _TARGET), (0, "Non-target", _NONTARGET)):
+    for label, name, colour in CLASSES:
         wave = responses.of_class(label)
         for panel, channel in zip(axes, shown, strict=True):
             _draw(panel, responses, wave, channel, alpha, name, colour)
@@ -62,7 +62,7 @@ def by_subject(responses: Responses, unit: str, alpha: float) -> Figure | None:
         return None
     figure, axes = _panels(responses, subjects, unit, sharey=False)
     for number, panel in enumerate(axes):
-        for label, name, colour in ((1, "Target", _TARGET), (0, "Non-target", _NONTARGET)):
+        for label, name, colour in CLASSES:
             entry(panel, responses.times * 1000, responses.mean[number, label, site], label=name, color=colour, lw=0.8)
         _draw(panel, responses, responses.difference(number), site, alpha, "Difference", _DIFFERENCE)
     legend(figure, axes[0])

@@ -32,7 +32,7 @@ def responses_section(stored: StoredStudy) -> Section:
 
 def _show_responses(section: Section, responses: Responses, stored: StoredStudy) -> None:
     alpha = stored.facts["study"]["compare"]["alpha"]
-    unit = "µV" if stored.facts["data"]["unit"] == "µV" else "unknown unit"
+    unit = erp_figures.unit_name(stored.facts["data"]["unit"])
     level, site = level_text(alpha), responses.channels[responses.site]
     over = "subjects" if responses.varies_by_subject else "flashes"
     section.paragraphs = [_preparation(responses)]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 # These name a public data set, and take other recordings in its place.
-FOR_ANY_DATA = ("frozen-transfer", "transfer-sweep")
+_FOR_ANY_DATA = ("frozen-transfer", "transfer-sweep")
 
 
 def shipped_studies() -> dict[str, Path]:
@@ -14,3 +14,8 @@ def shipped_studies() -> dict[str, Path]:
     else:
         folder = package.parent / "studies"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def takes_any_data(path: Path) -> bool:
+    """Whether this is such a shipped study itself, and not a user's copy."""
+    return path.stem in _FOR_ANY_DATA and path == shipped_studies()[path.stem]
