@@ -1,13 +1,16 @@
 import ast
 import graphlib
+import json
 import re
+import tarfile
 from pathlib import Path
 
 import p300lit
+from p300lit import migrations
 
 PACKAGE = Path(p300lit.__file__).parent
-LAYERS = ["cli", "api", "report", "engine", "sweep", "analysis", "study", "tracking", "decoder", "workers", "training"]
-LAYERS += ["accelerator", "migrations", "label_free", "models", "scoring", "protocols", "data"]
+LAYERS = ["cli", "api", "report", "engine", "sweep", "analysis", "study", "transfer", "tracking", "decoder", "workers"]
+LAYERS += ["training", "accelerator", "migrations", "label_free", "models", "scoring", "protocols", "data"]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -74,7 +77,51 @@ def test_only_workers_starts_threads_and_processes():
     assert others == {"p300lit.tracking.ui", "p300lit.migrations.code_names"}
 
 
-def test_only_migrations_knows_of_earlier_releases():
-    words = re.compile(r"(first|second)[ _]release")
-    knowing = {module for module, path in FILES.items() if words.search(path.read_text("utf-8"))}
-    assert {module.split(".")[1] for module in knowing} == {"migrations"}
+def names_in(path):
+    """The file's identifiers, and the texts that could be keys of stored JSON."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        fields = (getattr(node, field, None) for field in ("id", "attr", "arg", "name", "value"))
+        yield from (name for name in fields if isinstance(name, str) and " " not in name)
+
+
+def modules_naming(pattern):
+    return {module for module, path in FILES.items() if any(re.search(pattern, name) for name in names_in(path))}
+
+
+def outside_migrations(modules):
+    return {module for module in modules if not module.startswith("p300lit.migrations")}
+
+
+def test_migrations_is_entered_by_one_door():
+    door = {f"p300lit.migrations.{name}" for name in migrations.__all__}
+    used = {name for layer, name in imports() if layer != "migrations" and name.startswith("p300lit.migrations")}
+    assert used == door
+
+
+def test_a_models_entry_carries_its_edition_and_one_module_reads_it():
+    assert outside_migrations(modules_naming("[eE]dition")) == {"p300lit.study.schema", "p300lit.study.defaults"}
+
+
+def keys_in(stored):
+    if isinstance(stored, dict):
+        return set(stored).union(*map(keys_in, stored.values()))
+    if isinstance(stored, list):
+        return set().union(*map(keys_in, stored))
+    return set()
+
+
+def test_only_migrations_reads_what_upgrades_note(tmp_path):
+    """Those are the keys that upgrades add to old studies, and that a release does not store by itself."""
+
+    def keys(release, upgraded):
+        root = tmp_path / f"{release}-{upgraded}"
+        with tarfile.open(Path(__file__).parent / "formats" / f"workspace-{release}.tar.xz") as archive:
+            archive.extractall(root, [member for member in archive if "studies/" in member.name], filter="data")
+        for folder in (root / "studies").iterdir() if upgraded else ():
+            migrations.upgraded_folder(root, folder)
+        return keys_in([json.loads(path.read_text()) for path in root.glob("studies/*/*.json")])
+
+    added = keys(1, True) | keys(2, True)
+    noted = added - keys(1, False) - keys(2, False) - keys(3, False) | {"first_release", "hasty_stopping"}
+    assert {"has_rough_decoders", "corrections", "cautions"} <= noted
+    assert not outside_migrations(modules_naming(f"^({'|'.join(noted)})$"))

@@ -117,7 +117,7 @@ def test_files_that_claim_a_huge_shape_are_refused_by_their_name(tmp_path):
 
 
 def test_a_search_with_more_trials_than_are_queued_at_once(workspace, monkeypatch):
-    monkeypatch.setattr("p300lit.engine.stages._MOST_QUEUED", 2)
+    monkeypatch.setattr("p300lit.engine.search_stage._MOST_QUEUED", 2)
     run(LINEAR_SWEEP, workspace, {"sweep.trials": 5})
     assert sorted(row["trial"] for row in p300lit.trials("s", workspace=workspace)) == [0, 1, 2, 3, 4]
 

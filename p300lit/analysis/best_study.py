@@ -20,18 +20,19 @@ from p300lit.data.description.survey import match_names
 from p300lit.data.settings import Data
 from p300lit.errors import UserError, listing, suggest
 from p300lit.files import write_text
-from p300lit.migrations.defaults import edition_of, stated_preprocessing
+from p300lit.migrations import stated_preprocessing
 from p300lit.models.custom.importing import look_beside
 from p300lit.models.ensemble import Member
-from p300lit.models.recipe import CURRENT
 from p300lit.models.spec import ModelSpec
 from p300lit.protocols import POOLED
 from p300lit.protocols.settings import Protocol
 from p300lit.settings import validate
 from p300lit.study.candidate import Candidate
+from p300lit.study.defaults import has_todays_defaults, with_stored_defaults
 from p300lit.study.params import fixed_entry
-from p300lit.study.schema import ModelEntry, Study, Sweep, Transfer
+from p300lit.study.schema import ModelEntry, Study, Sweep
 from p300lit.tracking.workspace import Workspace
+from p300lit.transfer.settings import Transfer
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +92,7 @@ class BestStudy:
             yield "The recordings were passed from Python. Pass them to p300lit.run again, or set data.path."
 
     def _content(self) -> dict[str, Any]:
-        facts, edition = self.facts, edition_of(self.stored.facts, self.model)
+        facts = self.facts
         entry = dict(facts["models"][self.model])
         transfer = entry["transfer"]
         if isinstance(transfer, dict):
@@ -110,9 +111,9 @@ class BestStudy:
             "models": {self.model: entry},
             "sweep": {key: v for key, v in Sweep(**facts["sweep"]).identity().items() if key in ("metric", "tune_on")},
         }
-        study = validate(Study, content | {"spelling": facts.get("spelling")})
-        fixed = fixed_entry(validate(ModelEntry, entry).in_edition(edition), self.unit["params"], study)
-        if edition == CURRENT:
+        study = with_stored_defaults(validate(Study, content | {"spelling": facts.get("spelling")}), self.stored.facts)
+        fixed = fixed_entry(study.models[self.model], self.unit["params"], study)
+        if has_todays_defaults(fixed):
             entry = fixed.stated()
         else:
             entry = self._with_old_defaults(fixed, study)
@@ -134,14 +135,13 @@ class BestStudy:
             return Candidate.of(study, validate(ModelEntry, entry), has_others=has_others)
 
         then = Candidate.of(study, old, has_others=has_others)
-        if then.pretrained:  # the file settles all
+        if then.decoder:  # the file settles all
             return entry
         entry["preprocess"] |= _changed(then.preprocess.plain(), today().preprocess.plain())
-        entry["params"] |= _changed(
-            _params(then.pretraining or then.spec), _params((now := today()).pretraining or now.spec)
-        )
-        if then.transfer and (tuned := _changed(_params(then.spec), _params(today().spec))):
-            entry["transfer"] = then.transfer.stated() | {"finetune": then.transfer.finetune | tuned}
+        entry["params"] |= _changed(_params(then.first_spec), _params(today().first_spec))
+        if then.start and (tuned := _changed(_params(then.spec), _params(today().spec))):
+            transfer = old.transfer if isinstance(old.transfer, Transfer) else Transfer()
+            entry["transfer"] = transfer.stated() | {"finetune": transfer.finetune | tuned}
         if then.spec.arithmetic:
             self.notes.append("A fit of an earlier release is trained again, and its scores can differ a little.")
         return entry

@@ -6,7 +6,7 @@ from p300lit.analysis.rows import group_by
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import SplitResult
 from p300lit.errors import listing
-from p300lit.migrations.readings import misreading
+from p300lit.migrations import notes_on
 from p300lit.protocols import POOLED
 
 
@@ -23,34 +23,12 @@ def study_notes(stored: StoredStudy) -> list[str]:
                 f"These data ({data['n_flashes']:,} flashes) are not the paper's full set, so its figures are "
                 "not directly comparable."
             )
-    finished = [model for model in stored.facts["models"] if stored.result(model)]
-    missing = [model for model in stored.facts["models"] if model not in finished]
+    results = stored.results()
+    missing = [model for model in stored.facts["models"] if model not in results]
     if missing:
         notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
-    misread = misreading(stored.workspace.root, stored.folder, stored.facts)
-    return [
-        *filter(None, [misread]),
-        *corrections(stored),
-        *notes,
-        *_pretraining_notes(stored, finished),
-        *_stopping_notes(stored, finished),
-        *stored.facts.get("cautions", []),
-    ]
-
-
-def corrections(stored: StoredStudy) -> list[str]:
-    """Warnings for stored results that a new run would correct."""
-    return stored.facts.get("corrections", [])
-
-
-def _stopping_notes(stored: StoredStudy, models: list[str]) -> list[str]:
-    hasty = list(filter(stored.has_hasty_stopping, models))
-    if not hasty:
-        return []
-    return [
-        f"The dynamic stopping of {listing(hasty)} was set on validation rows alone, and can stop too soon. The stored "
-        "predictions cannot correct that; running the study again does."
-    ]
+    of_upgrade = notes_on(stored.workspace.root, stored.folder, stored.facts, results)
+    return [*of_upgrade, *notes, *_pretraining_notes(stored, list(results))]
 
 
 def _pretraining_notes(stored: StoredStudy, models: list[str]) -> list[str]:

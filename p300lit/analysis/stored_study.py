@@ -24,7 +24,7 @@ from p300lit.analysis.types import (
 )
 from p300lit.errors import UserError, listing, suggest
 from p300lit.files import DamagedFile, read_bundle, read_either, read_json, safe_name, write_twice
-from p300lit.migrations.studies import upgraded_folder, with_inherited_facts
+from p300lit.migrations import upgraded_folder, with_inherited_facts
 from p300lit.models import users_kinds_in
 from p300lit.protocols import POOLED
 from p300lit.tracking.workspace import Workspace
@@ -139,10 +139,10 @@ class StoredStudy:
         keys = [key for decoder in decoders for key in (decoder["weights"], *decoder.get("other_weights", []))]
         return list(dict.fromkeys(keys))
 
-    def has_hasty_stopping(self, model: str) -> bool:
-        """Whether the result's dynamic stopping was set on validation rows alone, and not on held-out scores."""
-        result = self.result(model)
-        return bool(result and result.get("hasty_stopping"))
+    def results(self) -> dict[str, ModelResult]:
+        """Those of the models that have finished."""
+        found = {model: self.result(model) for model in self.facts["models"]}
+        return {model: result for model, result in found.items() if result}
 
     def progress(self, model: str) -> Progress:
         return cast(Progress, read_json(self.path(self.facts["models"][model], "progress.json")) or {})

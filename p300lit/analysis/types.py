@@ -50,8 +50,6 @@ class StudyFacts(EnteredFacts):
     models: dict[str, str]  # the signature of each model's current revision
     history: dict[str, list[Revision]]
     format: int
-    corrections: NotRequired[list[str]]  # warnings that an upgrade has left, until the study runs again
-    cautions: NotRequired[list[str]]  # the same, for what only the results' notes need to say
 
 
 class FlashCounts(TypedDict):
@@ -129,9 +127,7 @@ class ModelResult(TypedDict):
     trials: int
     units: list[UnitResult]
     splits: list[SplitResult]
-    asked: NotRequired[dict[str, Any]]  # what else it depends on: see `ModelStages._asked`
-    hasty_stopping: NotRequired[bool]  # see `StoredStudy.has_hasty_stopping`
-    has_rough_decoders: NotRequired[bool]  # whether an upgrade has had to guess whom they were tested on
+    asked: NotRequired[dict[str, Any]]  # what else it depends on: see `StoredResult`
 
 
 class TrialEntry(TypedDict):

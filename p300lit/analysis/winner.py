@@ -2,7 +2,6 @@
 
 import logging
 
-from p300lit.analysis.notes import corrections
 from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement, finished
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import UnitResult
@@ -10,6 +9,7 @@ from p300lit.data.description.survey import match_names
 from p300lit.decoder.decoder import Decoder
 from p300lit.decoder.personal import personal_decoder
 from p300lit.errors import UserError, listing, suggest
+from p300lit.migrations import corrections_of
 from p300lit.models import LABEL_FREE, NO_DECODER
 from p300lit.protocols import POOLED
 from p300lit.training.fits import FitStore
@@ -44,7 +44,7 @@ def winning_decoder(stored: StoredStudy, model: str | None, subject: str | None,
     log.info(f"Taking '{name}'" + ("." if owner == POOLED else f" for {owner}."))
     decoder = unit_decoder(stored, unit)
     caveats = decoder.scope.caveats if decoder.scope else []
-    warnings = [*corrections(stored), None if model else disagreement(stored, [owner]), *caveats]
+    warnings = [*corrections_of(stored.facts), None if model else disagreement(stored, [owner]), *caveats]
     for warning in filter(None, warnings):
         log.warning(warning)
     if owner == POOLED and subject not in (None, POOLED):

@@ -149,10 +149,10 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
     >>> [(row["model"], row["subject"], row["n_test"]) for row in p300lit.results("demo")]
     [('lda', 'all', 60)]
     """
-    from p300lit.analysis.notes import corrections
+    from p300lit.migrations import corrections_of
 
     stored = StoredStudy.find(Workspace(workspace), str(study))
-    for warning in corrections(stored):
+    for warning in corrections_of(stored.facts):
         logging.getLogger(__name__).warning(warning)
     return _rows(stored)
 

@@ -157,7 +157,7 @@ class _Forecaster:
 
     def _seconds(self, fit: Fit) -> float:
         epochs = open_epochs(self.store.cache, fit.data).epochs
-        is_pretraining = self.model.base.transfer and fit.start is None and fit.model == self.model.base.pretraining
+        is_pretraining = self.model.base.start and fit.start is None and fit.model == self.model.base.start.pretraining
         logging = _PER_MODEL if is_pretraining else 0.0
         return self.pace.seconds(fit.model, epochs, fit.train) + _PER_FIT + logging
 

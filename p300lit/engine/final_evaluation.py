@@ -2,40 +2,36 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from p300lit.analysis.types import Metrics, SplitScores
+from p300lit.analysis.types import SplitScores
 from p300lit.data.epoching.cache import open_epochs
 from p300lit.data.epoching.epochs import idle_rows
 from p300lit.data.epoching.overlap import overlaps, timeline
 from p300lit.decoder.adaptive_model import Follower, Stored, statistics_to_store
-from p300lit.decoder.decoder import Decoder
-from p300lit.decoder.origin import Origin
-from p300lit.decoder.scope import Scope
 from p300lit.errors import UserError
 from p300lit.label_free.metrics import decided_metrics
 from p300lit.models import LABEL_FREE
 from p300lit.protocols.splits import Split
-from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.metrics import auc
 from p300lit.scoring.statistics import Estimate, auc_gain
 from p300lit.study.candidate import Candidate
+from p300lit.study.defaults import tries_defaults
 from p300lit.study.model_plan import ModelPlan
-from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.split_metrics import SplitMetrics
+from p300lit.tracking.curves import CurveCallback
 from p300lit.training.fits import Fit, FitFailed, Outcome
 from p300lit.training.trained import Trained
 from p300lit.training.trainers import joined_trainers
+from p300lit.transfer.pretraining import Pretraining
 from p300lit.workers.fit_worker import FitWorker
-
-_NOT_OF_THE_DECODER = ("timing", "auc_of_defaults", "auc_gain")
 
 
 @dataclass(frozen=True)
 class EvaluatedSplit:
-    """Of one candidate, or of several whose scores are averaged. `fit` and `outcome` are those of the first."""
+    """A split's test of one candidate, or of several whose scores are averaged. `fit` and `outcome` are the first's."""
 
     split: Split
     fit: Fit  # gave the validation scores
@@ -58,7 +54,7 @@ def evaluate_on_test(
         callback.flush()
     finals = [model.final_fit(fit, split) for fit in fits]
     lasts, fit = [worker.compute(final) for final in finals], fits[0]
-    shown = _shown(model, split)
+    shown = shown_rows(model, split)
     with_idle = np.mean([_test_scores(model, final, shown, worker) for final in finals], axis=0)
     scores = with_idle[: len(split.test)]
     # At calibration 0 the validation rows are the sources', and candidates may differ in their sources.
@@ -105,7 +101,7 @@ def evaluate_on_test(
     return EvaluatedSplit(split, fit, finals, outcomes[0], val_scores, scores, row, rule, of_defaults)
 
 
-def _shown(model: ModelPlan, split: Split) -> np.ndarray:
+def shown_rows(model: ModelPlan, split: Split) -> np.ndarray:
     """The test rows, and after them the idle flashes that go with them."""
     return np.r_[split.test, idle_rows(model.plan.events, split.test)]
 
@@ -116,7 +112,7 @@ def _test_scores(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: FitWorker
         return worker.scores(fit, rows)
     trained = model.plan.store.trained(fit)
     try:
-        follower = Follower(trained, _statistics(model, fit, trained))
+        follower = Follower(trained, adaptation_statistics(model, fit, trained))
     except UserError as error:
         raise FitFailed(f"its pretrained file cannot adapt. {error}") from error
     scores = follower.score_rows(open_epochs(model.plan.store.cache, fit.data).epochs, rows)
@@ -125,25 +121,26 @@ def _test_scores(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: FitWorker
     return scores
 
 
-def _statistics(model: ModelPlan, fit: Fit, trained: Trained) -> Stored:
-    """Of the fit's training rows, or without any, of those that it was pretrained on."""
+def adaptation_statistics(model: ModelPlan, fit: Fit, trained: Trained) -> Stored:
+    """What a model that adapts starts from: those of the fit's training rows, or else of its pretraining's."""
     if len(fit.train):
         return statistics_to_store(trained, open_epochs(model.plan.store.cache, fit.data).epochs, fit.train)
     if isinstance(fit.start, Fit):
-        return _statistics(model, fit.start, trained)
-    if not model.base.pretrained:
+        return adaptation_statistics(model, fit.start, trained)
+    if not model.base.decoder:
         return None
-    return next(iter(model.base.pretrained.origin.statistics), None)
+    return next(iter(model.base.decoder.origin.statistics), None)
 
 
 def _scores_of_defaults(model: ModelPlan, split: Split, worker: FitWorker) -> np.ndarray | None:
     """The model without its search is a fixed model. Its test scores are reported, and decide nothing."""
-    if not model.searches or not model.entry.edition.tries_defaults:
+    if not model.searches or not tries_defaults(model.entry):
         return None
     final = model.final_fit(model.fit(model.base, split), split)
     with suppress(FitFailed):
+        Pretraining().provide(model.first_weights(model.base, split), split.subject, worker)
         worker.compute(final)
-        return _test_scores(model, final, _shown(model, split), worker)[: len(split.test)]
+        return _test_scores(model, final, shown_rows(model, split), worker)[: len(split.test)]
     return None
 
 
@@ -157,86 +154,3 @@ def pretraining_gain(
             label = model.plan.events["label"].to_numpy()[fit.val]
             return auc_gain([(label, tested.outcome.val_scores, worker.compute(fit).val_scores)])
     return None
-
-
-def pretrained_decoder(model: ModelPlan, fit: Fit, estimate: Metrics) -> Decoder:
-    """The decoder of a pretraining fit, for recordings like the study's own. It serves only to be stored."""
-    (dataset, events), store, trained = model.sources, model.plan.store, model.plan.store.trained(fit)
-    seen = dataset.identify(np.r_[fit.train, fit.val])
-    origin = replace(Origin.of(model.plan.dataset, fit.train[:0], trained.geometry.channels, seen), estimate=estimate)
-    origin.statistics, outcome = [_statistics(model, fit, trained)], store.outcome(fit.key)
-    if outcome:
-        calibration = Calibration.fit(events["label"].to_numpy()[fit.val], outcome.val_scores)
-    else:
-        calibration = Calibration()
-    return Decoder(trained, open_epochs(store.cache, fit.data).epoching, calibration, origin)
-
-
-def make_decoder(model: ModelPlan, tested: EvaluatedSplit, n_splits: int, pretrained: Decoder | None) -> Decoder:
-    """The decoder that met the test set, with probabilities calibrated on the validation scores, to be stored."""
-    plan, fit = model.plan, tested.fit
-    store = plan.store
-    members = [(store.trained(final), open_epochs(store.cache, final.data).epoching) for final in tested.finals]
-    sources = [pretrained_decoder(model, final.start, {}) for final in tested.finals if isinstance(final.start, Fit)]
-    sources += [pretrained] if pretrained else []
-    calibration = sources[0].calibration if sources else Calibration()
-    if len(fit.val):
-        calibration = Calibration.fit(plan.events["label"].to_numpy()[fit.val], tested.val_scores)
-    seen = [pair for source in sources for pair in source.origin.seen]
-    seen += model.base.bare.seen if model.base.bare else []
-    earlier = map(list, set(map(tuple, seen)))
-    origin = replace(
-        Origin.of(plan.dataset, np.r_[fit.train, fit.val], members[0][0].geometry.channels, earlier),
-        estimate={name: v for name, v in tested.row["test"].items() if name not in _NOT_OF_THE_DECODER},
-        sums_probabilities=model.study.spelling.sum == "probabilities",
-        statistics=[
-            _statistics(model, final, trained) for final, (trained, _) in zip(tested.finals, members, strict=True)
-        ],
-    )
-    calibration = replace(calibration, rule=tested.rule or calibration.rule)
-    return Decoder(*members[0], calibration, origin, members[1:], _scope(model, tested, n_splits))
-
-
-def _scope(model: ModelPlan, tested: EvaluatedSplit, n_splits: int) -> Scope:
-    events, test = model.plan.events, tested.split.test
-    subjects, label = events["subject"].to_numpy()[test], events["label"].to_numpy()[test]
-    aucs: dict[str, float | None] = {}
-    for subject in dict.fromkeys(subjects):
-        is_of_subject = (subjects == subject) & (label >= 0)
-        if len(set(label[is_of_subject])) == 2:
-            aucs[subject] = auc(label[is_of_subject], tested.scores[is_of_subject])
-        else:
-            aucs[subject] = None
-    return Scope(
-        tested=aucs,
-        were_new=set(aucs).isdisjoint(events["subject"].to_numpy()[tested.split.train]),
-        recordings=model.plan.dataset.identify(test),
-        adapts=model.entry.adapt,
-        n_splits=n_splits,
-        caveats=_caveats(model, tested),
-    )
-
-
-def _caveats(model: ModelPlan, tested: EvaluatedSplit) -> list[str]:
-    """Where a flash's score depends on other flashes, a decoder can meet more of them than the study showed it."""
-    events = model.plan.events
-    is_shown = np.isin(np.arange(len(events)), _shown(model, tested.split))
-    is_extra = ~is_shown & events["dropped"].isin(["", "amplitude"]).to_numpy()
-
-    def meets_more(within: list[str]) -> bool:
-        group = events.groupby(within).ngroup().to_numpy()
-        return bool(np.isin(group[is_extra], group[is_shown]).any())
-
-    caveats = []
-    if model.entry.adapt and meets_more(["file", "subject", "session"]):
-        caveats.append(
-            "The study adapted to the test flashes alone. Their files hold other flashes too, to which the decoder "
-            "also adapts, so it cannot repeat the study's scores on them."
-        )
-    averages = any(final.model.steps.average > 1 for final in tested.finals)
-    if averages and meets_more(["recording", "subject", "character"]):
-        caveats.append(
-            "The study averaged the test flashes alone. Their characters hold other flashes too, which the decoder "
-            "averages with them, so it cannot repeat the study's scores on them."
-        )
-    return caveats

@@ -1,13 +1,9 @@
-"""What one model writes to MLflow besides its trials: its parent run, pretraining, and test results."""
+"""What one model writes to MLflow besides its trials and its pretraining: its parent run, and test results."""
 
 import platform
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import yaml
@@ -16,25 +12,23 @@ from p300lit.analysis.gains import with_gains
 from p300lit.analysis.rows import metric_of, model_rows
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Metrics, ModelResult, ResultRow
-from p300lit.data.epoching.dataset import Dataset
-from p300lit.data.settings import Data
 from p300lit.decoder.decoder import Decoder
-from p300lit.engine.final_evaluation import EvaluatedSplit
-from p300lit.files import digest, read_json
-from p300lit.study.candidate import Candidate
+from p300lit.engine.choices import Choice
+from p300lit.engine.searches import revision_title
+from p300lit.files import digest
 from p300lit.study.model_plan import ModelPlan
-from p300lit.study.units import Unit
+from p300lit.sweep.search import Search
+from p300lit.sweep.trial import Trial
 from p300lit.text import to_csv
-from p300lit.tracking.descriptions import as_markdown, describe_run
-from p300lit.tracking.models import log_data, log_model, mark_former_winners
+from p300lit.tracking.curves import CurveCallback
+from p300lit.tracking.descriptions import describe_run, links_to
+from p300lit.tracking.model_runs import ModelRuns
+from p300lit.tracking.models import log_model, mark_former_winners
 from p300lit.tracking.pyfunc import save_model
-from p300lit.tracking.runs import OWNER, PARENT, RunRef
+from p300lit.tracking.runs import PARENT, RunRef
 from p300lit.tracking.stores import Stores
-from p300lit.tracking.views import TRAINING_MODE
-from p300lit.training.fits import Fit
 from p300lit.training.trainers import joined_trainers
 
-_MOST_LINKS = 30
 _PREDICTED = ["subject", "file", "onset", "stimulus", "label"]
 
 
@@ -53,10 +47,15 @@ def run_metrics(row: ResultRow, objective: str) -> Metrics:
 
 
 class ModelLogger:
-    def __init__(self, model: ModelPlan, stores: Stores, title: str) -> None:
-        self.model, self.stores, self.experiment, self.title = model, stores, stores.experiment, title
-        self.tags = {"model": model.name, "kind": model.entry.kind, "data": model.plan.dataset.key}
-        self.tags |= {"seed": str(model.study.seed), "data_source": model.study.data.source}
+    """The writer of one model's results to MLflow."""
+
+    def __init__(self, model: ModelPlan, stores: Stores, stored: StoredStudy) -> None:
+        self.model, self.stored, self.experiment = model, stored, stores.experiment
+        tags = {"model": model.name, "kind": model.entry.kind, "data": model.plan.dataset.key}
+        tags |= {"seed": str(model.study.seed), "data_source": model.study.data.source}
+        self.runs = ModelRuns(stores, revision_title(model.name, stored.revision(model.name)), tags)
+        # Otherwise a unit's test is logged in the run of the trial that won it.
+        self.has_test_runs = len(model.units) > len(model.searching_units) or model.study.sweep.keep > 1
 
     @property
     def is_closed(self) -> bool:
@@ -65,97 +64,62 @@ class ModelLogger:
         if experiment.logs_again or experiment.deleted:
             return experiment.deleted
         parent = experiment.known.get(signature)
-        result = read_json(StoredStudy(self.stores.workspace, self.model.study.name).path(signature, "result.json"))
-        tested = {unit["run"] for unit in result["units"]} if result else set()
+        tested = {unit["run"] for unit in self.stored.units(self.model.name)}
         # A run that was restored in the UI lacks what happened while it was deleted.
         behind = any(run.id in tested and not (run.winner or run.deleted) for run in list(experiment.known.values()))
         return parent is not None and (parent.deleted or parent.status == "FINISHED") and not behind
 
     def open(self) -> None:
-        tags = self.tags | {"stage": "model", "subject": "all"} | {f"version.{k}": v for k, v in versions().items()}
-        self.parent = self._start(self.model.signature, self.title, tags, self.model.definition)
-        self._log_data(self.parent, self.model.plan.dataset, "training")
+        tags = {"stage": "model", "subject": "all"} | {f"version.{k}": v for k, v in versions().items()}
+        self.runs.open_parent(self.model.signature, tags, self.model.definition)
+        parent = self.runs.parent
+        self._log_dataset(parent)
         for child in self.experiment.children(self.model.signature):
-            if child.parent != self.parent.id:
-                self.experiment.log(child, tags={PARENT: self.parent.id})
+            if child.parent != parent.id:
+                self.experiment.log(child, tags={PARENT: parent.id})
             if child.winner and self.experiment.rebuild:  # it may have lost while it was deleted
                 self.experiment.log(child, tags={"winner": "false"})
-        with self._artifacts(self.parent) as folder:
+        with self.runs.artifacts(parent) as folder:
             text = yaml.safe_dump(self.model.study.resolved(), sort_keys=False, allow_unicode=True)
             (folder / "study.yaml").write_text(text, encoding="utf-8")
 
-    def _start(self, key: str, name: str, tags: Mapping[str, Any], params: Mapping[str, Any]) -> RunRef:
-        run = self.experiment.ensure(key, name, {**tags, OWNER: self.stores.owner, "state": "running"})
-        if (run.owner, run.status) != (self.stores.owner, "RUNNING"):
-            self.experiment.take_over(run, self.stores.owner)
-        self.experiment.log(run, params=params)
-        return run
+    def _log_dataset(self, run: RunRef) -> None:
+        self.runs.log_dataset(run, self.model.plan.dataset, self.model.study.data.source, "training")
 
-    def _child(self, key: str, name: str, tags: Mapping[str, Any], params: Mapping[str, Any]) -> RunRef:
-        return self._start(key, f"{self.title} {name}", {**self.tags, **tags, PARENT: self.parent.id}, params)
+    def mark_kept_trials(self, kept: Mapping[Search, list[Trial]], earlier: ModelResult | None) -> None:
+        """Tag their runs with their ranks, and those that an earlier result had kept with "no"."""
+        if not self.has_test_runs:
+            return
+        earlier_units = earlier["units"] if earlier else []
+        for search, trials in kept.items():
+            served = [unit for unit in earlier_units if unit.get("search") == search.unit.search]
+            ranks = {number: "no" for unit in served for number in unit["kept"]}
+            ranks |= {trial.number: str(rank) for rank, trial in enumerate(trials, 1)}
+            for trial in search.trials:
+                if trial.number in ranks:
+                    self.experiment.log(search.storage.runs.run_of(trial), tags={"kept": ranks[trial.number]})
 
-    def _log_data(self, run: RunRef, dataset: Dataset, context: str) -> None:
-        is_of_study, files = dataset is self.model.plan.dataset, [file["name"] for file in dataset.survey.files]
-        if is_of_study or not self.model.base.transfer:
-            data: Data | None = self.model.study.data
-        else:
-            data = self.model.base.transfer.data
-        if data and data.source != "recordings":
-            name: str = data.source
-        else:
-            name = f"{self.model.study.name} {context} data"
-        log_data(self.experiment, run, name, dataset.key, files, context)
-
-    @contextmanager
-    def _scratch(self) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory(dir=self.stores.workspace.cache) as folder:
-            yield Path(folder)
-
-    @contextmanager
-    def _artifacts(self, run: RunRef) -> Iterator[Path]:
-        with self._scratch() as folder:
-            yield folder
-            self.experiment.attach(run, folder)
-
-    def open_unit(self, unit: Unit, candidate: Candidate) -> RunRef:
-        """The run of a unit's test, unless a trial's serves: the parent itself where there is only one unit."""
-        if not unit.label:
-            return self.parent
-        # A run's parameters cannot change, so another winner gets another run.
-        key = f"test-{digest(self.model.signature, unit.label, *[candidate.settings()] * self.model.searches)}"
-        return self._child(key, unit.label, unit.tags | {"stage": "test"}, candidate.settings())
-
-    def finished_pretraining(self, fit: Fit) -> RunRef | None:
-        run = self.experiment.known.get(f"pretraining-{fit.key}")
-        if run and self.experiment.logs_again and run.owner != self.stores.owner:
+    def open_test(self, choice: Choice) -> CurveCallback | None:
+        """Give the choice its run. Returns what logs the learning curve, unless the run has it already."""
+        if not self.has_test_runs:
+            choice.run = choice.trial_runs[0]
             return None
-        if run and (run.deleted or run.status == "FINISHED"):
-            return run
-        return None
+        choice.run = self._test_run(choice)
+        return CurveCallback(self.experiment, choice.run)
 
-    def open_pretraining(self, fit: Fit, target: str) -> RunRef:
-        sources = sorted(set(self.model.sources[1]["subject"].to_numpy()[fit.train]))
-        tags = {"stage": "pretraining", "subject": target, "sources": ", ".join(sources)}
-        return self._child(
-            f"pretraining-{fit.key}", f"pretraining for {target}", tags, {"kind": fit.model.kind, **fit.model.params}
-        )
+    def _test_run(self, choice: Choice) -> RunRef:
+        """The parent itself serves where there is only one unit."""
+        unit, settings = choice.unit, choice.candidates[0].settings()
+        if not unit.label:
+            return self.runs.parent
+        # A run's parameters cannot change, so another winner gets another run.
+        key = f"test-{digest(self.model.signature, unit.label, *[settings] * self.model.searches)}"
+        return self.runs.open_child(key, unit.label, unit.tags | {"stage": "test"}, settings)
 
-    def close_pretraining(self, run: RunRef, decoder: Decoder, trained_by: str) -> None:
-        with self._artifacts(run) as folder:
-            decoder.save(folder / "pretrained.p300")
-        with self._scratch() as folder:
-            save_model(decoder, folder / "model")
-            logged = log_model(self.experiment, run, folder / "model", "pretrained")
-        self._log_data(run, self.model.sources[0], "pretraining")
-        metrics = {f"source_{key}": value for key, value in decoder.estimate.items()}
-        self.experiment.close(
-            run, "complete", {"trained_by": joined_trainers([trained_by])}, metrics=metrics, model=logged
-        )
-
-    def log_test(
-        self, run: RunRef, tested: Sequence[EvaluatedSplit], row: ResultRow, decoder: Decoder, tags: Mapping[str, Any]
-    ) -> None:
+    def log_test(self, choice: Choice, row: ResultRow, decoder: Decoder) -> None:
         """Scores on each split, predictions and the model. A trial keeps the validation scores that made it win."""
+        run, tested = choice.run, choice.tested
+        assert run is not None
         metrics = run_metrics(row, self.model.study.sweep.metric)
         if self.model.searches:
             metrics = {
@@ -171,34 +135,54 @@ class ModelLogger:
             events.iloc[t.split.test].assign(calibration=t.split.calibration, split=t.split.name, score=t.scores)
             for t in tested
         )
-        with self._artifacts(run) as folder:
+        with self.runs.artifacts(run) as folder:
             (folder / "predictions.csv").write_text(to_csv(table.to_dict("records")), encoding="utf-8")
             save_model(decoder, folder / "model")
             logged = log_model(self.experiment, run, folder / "model", "winner")
-        self._log_data(run, self.model.plan.dataset, "training")
-        tags = {**tags, "winner": "true", "trained_by": joined_trainers(one.row["trained_by"] for one in tested)}
+        self._log_dataset(run)
+        tags = {"winner": "true", "trained_by": joined_trainers(one.row["trained_by"] for one in tested)}
+        if choice.pretraining_runs:
+            tags["pretraining_runs"] = " ".join(choice.pretraining_runs)
         self.experiment.log(run, metrics=metrics, series=series, tags=tags, model=logged)
+        if choice.unit.label and self.has_test_runs:
+            self.experiment.close(run, "complete")
 
-    def link_models(self, trial: RunRef, runs: Mapping[str, str]) -> None:
-        """`runs` has the ids of the runs that tested the trial's settings, by their titles."""
-        address = f"#/experiments/{self.experiment.id}/runs"
-        shown = list(runs.items())[:_MOST_LINKS]
-        links = [f"[{as_markdown(title)}]({address}/{run}?{TRAINING_MODE})" for title, run in shown]
-        text = f"This trial was kept. The models with its settings, and their test scores: {', '.join(links)}"
-        describe_run(self.experiment, trial, text)
+    def unmark_former_winners(self, earlier: ModelResult | None, choices: list[Choice]) -> None:
+        """More trials may have found other winners."""
+        former = {unit["run"] for unit in earlier["units"]} if earlier else set()
+        former -= {choice.result["run"] for choice in choices}
+        for run in [run for run in self.experiment.known.values() if run.id in former]:
+            self.experiment.log(run, tags={"winner": "false"})
 
-    def close(self, result: ModelResult, stored: StoredStudy) -> None:
+    def link_kept_trials(self, choices: list[Choice]) -> None:
+        """A kept trial's run has no model of its own, so its description leads to the runs that have."""
+        if not self.has_test_runs:
+            return
+        for search in self.model.searching_units:
+            served = [choice for choice in choices if choice.unit.search == search.search]
+            tests = {choice.unit.label or self.runs.title: choice.result["run"] for choice in served}
+            links = links_to(self.experiment, tests)
+            text = f"This trial was kept. The models with its settings, and their test scores: {links}"
+            for run in served[0].trial_runs:
+                describe_run(self.experiment, run, text)
+
+    def fail(self, choices: list[Choice], reason: str) -> None:
+        test_runs = [choice.run for choice in choices if choice.run and self.has_test_runs]
+        for run in {run.id: run for run in (*test_runs, self.runs.parent)}.values():
+            self.experiment.close(run, "failed", {"reason": reason})
+
+    def close(self, result: ModelResult) -> None:
         """The parent gets the summary over all subjects, at the last calibration size."""
-        rows = with_gains(stored, model_rows(self.model.name, result["splits"]))
+        rows = with_gains(self.stored, model_rows(self.model.name, result["splits"]))
         pooled = [row for row in rows if row["subject"] == "all"]
         points = [(r["calibration"], r["auc"]) for r in pooled if isinstance(r["calibration"], int) and r["auc"]]
         curve = {"calibration_test_auc": points}
         best = result["units"][0]["params"] if len(self.model.searching_units) == 1 else {}
-        with self._artifacts(self.parent) as folder:
+        with self.runs.artifacts(self.runs.parent) as folder:
             (folder / "summary.csv").write_text(to_csv(rows), encoding="utf-8")
         if self.model.searches:
             mark_former_winners(self.experiment, self.experiment.children(self.model.signature))
         metrics = run_metrics(pooled[-1], self.model.study.sweep.metric)
         tags = {f"best.{name}": value for name, value in best.items()}
         tags["trained_by"] = joined_trainers(split["trained_by"] for split in result["splits"])
-        self.experiment.close(self.parent, "complete", tags, metrics=metrics, series=curve)
+        self.experiment.close(self.runs.parent, "complete", tags, metrics=metrics, series=curve)

@@ -19,19 +19,21 @@ from p300lit.data.description.survey import match_names
 from p300lit.engine.runner import planning
 from p300lit.errors import RetryableError, UserError, suggest
 from p300lit.files import digest, write_json
-from p300lit.migrations.code_names import stored_name
+from p300lit.migrations import stored_name
 from p300lit.models.custom.code import naming
 from p300lit.protocols.splits import Split
 from p300lit.study.candidate import Candidate
 from p300lit.study.loading import Loaded, with_absolute_paths
 from p300lit.study.params import decoded, fixed_entry
 from p300lit.study.schema import Study
+from p300lit.study.search_points import trial_settings
 from p300lit.study.space import KIND
-from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.objective import Validation
+from p300lit.tracking.curves import CurveCallback
 from p300lit.tracking.runs import OWNER, Experiment, RunRef
 from p300lit.tracking.workspace import Workspace
-from p300lit.training.fits import Fit, FitFailed
+from p300lit.training.fits import FitFailed
+from p300lit.transfer.pretraining import Pretraining
 from p300lit.workers.fit_worker import FitWorker
 from p300lit.workers.worker import Worker
 
@@ -52,11 +54,6 @@ def _as_one_search(study: Study, name: str, subject: str | None) -> Study:
     entry = entry.model_copy(update={"search": entry.search or {KIND: [entry.kind]}})
     sweep = study.sweep.model_copy(update={"share": "none" if subject else "subjects"})
     return study.model_copy(update={"models": study.models | {name: entry}, "sweep": sweep})
-
-
-def _pretrain(worker: FitWorker, fit: Fit, target: str) -> str:
-    worker.compute(fit)
-    return ""
 
 
 class _Arguments(NamedTuple):
@@ -100,6 +97,7 @@ class Objective:
             self.model = next(model for model in models if model.name == name)
         self.subject = subject and match_names([subject], plan.subjects, "subject")[0]
         self.splits, self.worker = self._splits(), FitWorker(Worker(), plan.store)
+        self.pretraining = Pretraining()
         self.namer = cache(partial(stored_name, workspace.root))
         self.experiment = Experiment(workspace, tracking_uri or os.environ.get("MLFLOW_TRACKING_URI"), study.name)
         self.experiment.close_abandoned()
@@ -126,7 +124,7 @@ class Objective:
         with _TURNS, self.workspace.presence(model.study.name) as owner, naming(self.namer):
             params = model.space.suggest(trial) if values is None else {}
             given = None if values is None else self._candidate(values)
-            run = self._open(trial, owner, given.settings() if given else model.trial_settings(params))
+            run = self._open(trial, owner, given.settings() if given else trial_settings(model, params))
             try:
                 validation = self._validate(trial, given or model.candidate(params), run, prunes=count == 1)
             except optuna.TrialPruned as stop:
@@ -189,7 +187,7 @@ class Objective:
         return run
 
     def _validate(self, trial: Any, candidate: Candidate, run: RunRef, *, prunes: bool) -> Validation:
-        validation, callback = Validation(self.model, candidate, _pretrain), CurveCallback(self.experiment, run)
+        validation, callback = Validation(self.model, candidate, self.pretraining), CurveCallback(self.experiment, run)
         # This pruner pairs the scores of single splits. All others compare the mean so far.
         pairs = hasattr(trial, "study") and isinstance(trial.study.pruner, optuna.pruners.WilcoxonPruner)
         try:

@@ -27,18 +27,17 @@ from p300lit.engine.result_warnings import warn_of_purging, warn_of_results
 from p300lit.engine.stages import ModelStages
 from p300lit.errors import listing
 from p300lit.files import write_bundle
-from p300lit.migrations.code_names import stored_name
-from p300lit.migrations.defaults import edition_of
-from p300lit.migrations.readings import open_dataset
+from p300lit.migrations import open_dataset, stored_name
 from p300lit.models.custom.code import edited_files, naming
 from p300lit.models.custom.names import can_be_imported
 from p300lit.models.devices import warn_of_slow_precision
 from p300lit.models.kinds import defaults_of
-from p300lit.models.recipe import CURRENT
 from p300lit.protocols.splits import SPLITTING, grouping
 from p300lit.study.candidate import Candidate, check_models
+from p300lit.study.defaults import has_todays_defaults, with_stored_defaults
 from p300lit.study.idle_settings import check_settings_act
 from p300lit.study.loading import Loaded
+from p300lit.study.model_checks import check_plan
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.params import with_settled_params
 from p300lit.study.plan import Plan
@@ -89,7 +88,7 @@ def planning(
     """Check the study and read its data. The last item names the owner of whatever work the block starts."""
     earlier = StoredStudy(workspace, loaded.study.name).facts
     with loaded.placing_errors():
-        study = with_settled_params(loaded.study).in_editions(partial(edition_of, earlier))
+        study = with_stored_defaults(with_settled_params(loaded.study), earlier)
         spaces = check_models(study)
         check_sampler_and_pruner(study.sweep)
     if recordings is None:
@@ -116,6 +115,8 @@ def planning(
             for warning in description["warnings"][len(dataset.survey.warnings) :]:
                 log.warning(warning)
             models = [ModelPlan(plan, name, space) for name, space in spaces.items()]
+            for model in models:
+                check_plan(model)
             check_settings_act(plan, models)
         warn_of_purging(plan.splits)
         warn_of_slow_precision(_precisions(models))
@@ -161,7 +162,9 @@ def run_study(
             warn_of_results({stage.model.name: stage.tested for stage in stages if stage.tested}, study.protocol.purge)
         _settle(stores, study.name)
     log.info(tally.sentence())
-    return Finished(stored, stores.experiment, {stage.model.name: stage.failure for stage in stages if stage.failure})
+    return Finished(
+        stored, stores.experiment, {stage.model.name: stage.jobs.failure for stage in stages if stage.jobs.failure}
+    )
 
 
 def _enter(plan: Plan, models: list[ModelPlan], description: Description, workspace: Workspace) -> StoredStudy:
@@ -171,7 +174,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
         "study": plan.study.plain(),
         "data": {**description, "key": dataset.key, "settings": dataset.settings, "files": files},
         "reading": READING,
-        "coverage": {model.name: model.other.coverage for model in models if model.other},
+        "coverage": {model.name: model.sources.other.coverage for model in models if model.sources.other},
         "versions": versions(),
         "trials": max(model.n_trials for model in models),
         "sources": {model.name: defaults_of(model.entry.kind).source for model in models},
@@ -192,7 +195,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
 
 
 def _tell_of_old_defaults(models: list[ModelPlan]) -> None:
-    for model in (model for model in models if model.entry.edition != CURRENT):
+    for model in (model for model in models if not has_todays_defaults(model.entry)):
         today = Candidate.of(model.study, ModelEntry(**model.entry.stated()), has_others=len(model.plan.subjects) > 1)
         if today.spec != model.base.spec:
             log.info(f"'{model.name}' keeps the defaults that it was stored with. Under a new name it gets today's.")

@@ -10,13 +10,13 @@ from p300lit.errors import counted
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
 from p300lit.sweep.inheritance import comparable, restored, still_fitting
-from p300lit.sweep.objective import Pretrain
 from p300lit.sweep.optuna_objects import optuna_pruner
 from p300lit.sweep.search import Search
 from p300lit.sweep.steps import Steps
-from p300lit.sweep.storage import Start, TrialStorage
+from p300lit.sweep.storage import FirstTrials, TrialStorage
 from p300lit.sweep.trial import KEPT, Trial
 from p300lit.tracking.stores import Stores
+from p300lit.transfer.pretraining import Pretraining
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +26,11 @@ def revision_title(model: str, revision: int) -> str:
 
 
 def open_searches(
-    model: ModelPlan, stores: Stores, stored: StoredStudy, tags: Mapping[str, str], pretrain: Pretrain
+    model: ModelPlan, stores: Stores, stored: StoredStudy, tags: Mapping[str, str], pretraining: Pretraining
 ) -> list[Search]:
-    title, searches, starts = revision_title(model.name, stored.revision(model.name)), [], list[Start]()
+    title, searches, starts = revision_title(model.name, stored.revision(model.name)), [], list[FirstTrials]()
 
-    def start(unit: Unit, name: str) -> Start:
+    def start(unit: Unit, name: str) -> FirstTrials:
         starts.append(_restore(model, stores, stored, unit, name) or _inherit(model, stores, stored, unit))
         return starts[-1]
 
@@ -40,7 +40,7 @@ def open_searches(
         name = "/".join(filter(None, (model.study.name, title, unit.search)))
         steps = Steps.of(model.study.sweep, len(unit.tuning), optuna_pruner(model.study.sweep))
         storage = TrialStorage.create(stores, name, model, steps, facts, partial(start, unit))
-        searches.append(Search(model, unit, storage, steps, pretrain))
+        searches.append(Search(model, unit, storage, steps, pretraining))
     count = sum(len(start.trials) for start in starts if start.is_restored)
     if count:
         log.warning(
@@ -74,28 +74,28 @@ def tell_how_searches_ended(model: str, searches: list[Search]) -> None:
         return
     reason = failed[-1].reason.rstrip(".")
     warning = f"{model}: {len(failed)} of {len(last_attempts)} trials failed; the last one: {reason}."
-    if any(trial.passing for trial in failed):
-        warning += " Those that may have failed by a passing trouble are tried again by the next run."
+    if any(trial.is_transient for trial in failed):
+        warning += " Those whose trouble may be over are tried again by the next run."
     log.warning(warning)
 
 
-def _restore(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit, name: str) -> Start | None:
+def _restore(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit, name: str) -> FirstTrials | None:
     """A search that was deleted from Optuna takes its old token, and with it the MLflow runs that it had."""
     runs = [key.split("-")[1:] for key, run in stores.experiment.known.items() if run.search == name]
     entries = [entry for entry in stored.progress(model.name).get("trials", []) if entry["unit"] == unit.search]
     if not entries:
         return None
     if not runs:
-        return Start(restored(model, entries, 0), is_restored=True)
+        return FirstTrials(restored(model, entries, 0), is_restored=True)
     token = runs[0][0]
-    return Start(
+    return FirstTrials(
         restored(model, entries, max(int(n) for its_token, n in runs if its_token == token) + 1),
         token,
         is_restored=True,
     )
 
 
-def _inherit(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit) -> Start:
+def _inherit(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit) -> FirstTrials:
     earlier = []
     for number, revision in reversed(list(enumerate(stored.facts["history"][model.name], 1))):
         if comparable(model, revision):
@@ -105,4 +105,4 @@ def _inherit(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit) 
     again = [trial for trial in fitting if trial.state == "pruned" and model.study.sweep.pruner == "none"]
     kept = [replace(trial, slot=slot) for slot, trial in enumerate(trial for trial in fitting if trial not in again)]
     offered = sum(trial.state in ("complete", "pruned") and trial.origin != KEPT for trial in earlier)
-    return Start(kept, again=[trial.params for trial in again], offered=max(offered, len(fitting)))
+    return FirstTrials(kept, again=[trial.params for trial in again], offered=max(offered, len(fitting)))

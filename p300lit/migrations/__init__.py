@@ -1,1 +1,31 @@
-"""All that knows of earlier releases. Stored work is upgraded as it is opened, so the rest knows one format."""
+"""All that knows of earlier releases. Stored work is upgraded as it is opened, so the rest knows one format.
+
+Other packages import from here alone.
+"""
+
+from p300lit.migrations.code_names import former_names, read_aliases, stored_name
+from p300lit.migrations.defaults import CURRENT, Edition, edition_of, stated_preprocessing
+from p300lit.migrations.marks import Marks
+from p300lit.migrations.outdated import corrections_of, is_outdated, notes_on, stopping_methods
+from p300lit.migrations.readings import open_dataset
+from p300lit.migrations.studies import upgraded_folder, with_inherited_facts
+from p300lit.migrations.views import FORMER_VIEW
+
+__all__ = [
+    "CURRENT",
+    "FORMER_VIEW",
+    "Edition",
+    "Marks",
+    "corrections_of",
+    "edition_of",
+    "former_names",
+    "is_outdated",
+    "notes_on",
+    "open_dataset",
+    "read_aliases",
+    "stated_preprocessing",
+    "stopping_methods",
+    "stored_name",
+    "upgraded_folder",
+    "with_inherited_facts",
+]

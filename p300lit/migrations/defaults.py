@@ -1,12 +1,33 @@
 """The defaults of the first release, which its stored models keep so that their studies resume."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from p300lit.data.settings import Preprocess
 from p300lit.models.kinds import defaults_of
-from p300lit.models.recipe import CURRENT, Edition
+from p300lit.models.recipe import ModelDefaults
 
+
+@dataclass(frozen=True)
+class Edition:
+    """The defaults of one release, as far as they are not today's. A stored model keeps those that it began with."""
+
+    changed: dict[str, dict[str, Any]] = field(default_factory=dict)  # by kind, fields of its `ModelDefaults`
+    has_added_params: bool = True  # otherwise they have the values that their absence means
+    widens_default_space: bool = True  # by the preprocessing, the learning rate and a promising point
+    tries_defaults: bool = True  # as the first trial, and to measure a search's gain
+    auto_pruner: str = "auto"
+
+    def defaults_of(self, kind: str) -> ModelDefaults:
+        todays = defaults_of(kind)
+        defaults = replace(todays, **self.changed.get(kind, {}))
+        if self.has_added_params:
+            return defaults
+        return replace(defaults, training=todays.added | defaults.training)
+
+
+CURRENT = Edition()
 _FIRST = Edition(
     changed={
         "cnn-lstm": {
@@ -47,7 +68,7 @@ def edition_of(facts: Mapping[str, Any], model: str) -> Edition:
 def stated_preprocessing(facts: Mapping[str, Any], model: str, definition: Mapping[str, Any]) -> list[str]:
     """The keys of the study's `preprocess` that made a difference. The first release did not note which were stated."""
     general = Preprocess().plain()
-    of_model = general | defaults_of(facts["study"]["models"][model]["kind"], edition_of(facts, model)).preprocess
+    of_model = general | edition_of(facts, model).defaults_of(facts["study"]["models"][model]["kind"]).preprocess
     keys = []
     for key, value in facts["study"]["preprocess"].items():
         was_used = definition.get(f"preprocess.{key}", of_model[key]) == value

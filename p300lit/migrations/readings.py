@@ -47,22 +47,22 @@ def open_dataset(items: Sequence["Item"], data: "Data", root: Path) -> "Dataset"
     """The recordings under a key that no fit of misread epochs has."""
     from p300lit.data.epoching.dataset import Dataset, dataset_key
 
-    # The first release did not sign its workspaces. In those, the second took the edition 2 for all that was new.
+    # The first release did not sign its workspaces. In those, the second took reading 2 for all that was new.
     usual = 1 if "made_by" in (read_either(root / "workspace.json") or {}) else 2
     verdicts = {}
     with locked(root / "locks" / "readings.lock"):
-        for edition in sorted({1, usual}, reverse=True):
-            key = dataset_key(items, data, edition)
-            verdicts[edition] = _verdict(items, data, root, key, trust_cache=edition == usual)
-            if verdicts[edition] == []:
-                return Dataset(items, data, root / "cache", edition=edition, lenient=True)
+        for reading in sorted({1, usual}, reverse=True):
+            key = dataset_key(items, data, reading)
+            verdicts[reading] = _verdict(items, data, root, key, trust_cache=reading == usual)
+            if verdicts[reading] == []:
+                return Dataset(items, data, root / "cache", reading=reading, lenient=True)
     changed = next(filter(None, verdicts.values()), None)
     if changed:
         log.warning(
             f"An earlier release misread these recordings ({'; '.join(changed)}). Results that it stored are kept, "
             "and not reused."
         )
-    return Dataset(items, data, root / "cache", edition=READING if verdicts[usual] else usual, lenient=bool(changed))
+    return Dataset(items, data, root / "cache", reading=READING if verdicts[usual] else usual, lenient=bool(changed))
 
 
 def misreading(root: Path, folder: Path, facts: Mapping[str, Any]) -> str | None:

@@ -17,7 +17,7 @@ from p300lit.models import is_our_network, is_users, maker_of, model_class
 from p300lit.models.custom.code import name_of
 from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.ensemble import Ensemble
-from p300lit.models.recipe import CURRENT, Balancing, Edition, ModelDefaults, Recipe
+from p300lit.models.recipe import Balancing, ModelDefaults, Recipe
 from p300lit.settings import Settings, under
 
 # Constructor arguments that come from the data and not from the user.
@@ -56,10 +56,10 @@ def trains_itself(kind: str) -> bool:
     return overrides_hooks(kind) and not is_ours(model_class(kind))
 
 
-def defaults_of(kind: str, edition: Edition = CURRENT) -> ModelDefaults:
+def defaults_of(kind: str) -> ModelDefaults:
     cls = model_class(kind)
     if is_ours(cls):
-        defaults = edition.defaults(kind, cls.defaults)
+        defaults = cls.defaults
     elif is_network(kind):
         from p300lit.models.network import Network
 

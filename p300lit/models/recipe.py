@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -29,26 +29,6 @@ class ModelDefaults:
         """The stated settings over the model's own, whose stop band means nothing for another band."""
         usual = {key: v for key, v in self.preprocess.items() if key != "stopband" or "band" not in stated}
         return usual | dict(stated)
-
-
-@dataclass(frozen=True)
-class Edition:
-    """The defaults of one release, as far as they are not today's. A stored model keeps those that it began with."""
-
-    changed: dict[str, dict[str, Any]] = field(default_factory=dict)  # by kind, fields of its `ModelDefaults`
-    has_added_params: bool = True  # otherwise they have the values that their absence means
-    widens_default_space: bool = True  # by the preprocessing, the learning rate and a promising point
-    tries_defaults: bool = True  # as the first trial, and to measure a search's gain
-    auto_pruner: str = "auto"
-
-    def defaults(self, kind: str, todays: ModelDefaults) -> ModelDefaults:
-        defaults = replace(todays, **self.changed.get(kind, {}))
-        if self.has_added_params:
-            return defaults
-        return replace(defaults, training=todays.added | defaults.training)
-
-
-CURRENT = Edition()
 
 
 class Balancing(Settings):

@@ -1,6 +1,6 @@
 """A model with every parameter settled, and how to build it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import cycle
 from types import ModuleType
@@ -30,12 +30,14 @@ from p300lit.models.kinds import (
     schema_of,
     trains_itself,
 )
-from p300lit.models.recipe import CURRENT, Edition, Recipe
+from p300lit.models.recipe import ModelDefaults, Recipe
 from p300lit.models.trainer_options import checked_options, codes_in, monitors
 from p300lit.settings import SettingError, under, validate
 
 if TYPE_CHECKING:
     from p300lit.models.network import Network
+
+DefaultsOf = Callable[[str], ModelDefaults]  # by kind
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,10 @@ class ModelSpec:
         steps: Steps,
         finetune: Mapping[str, Any] | None = None,
         *,
-        edition: Edition = CURRENT,
+        defaults_of: DefaultsOf = defaults_of,
     ) -> Self:
         """Check the given parameters and add the defaults; with `finetune`, those for after pretraining."""
-        defaults, schema = defaults_of(kind, edition), schema_of(kind)
+        defaults, schema = defaults_of(kind), schema_of(kind)
         tuning = {} if finetune is None else defaults.finetune
         stated = {**given, **(finetune or {})}
         _refuse_unused_training(kind, stated)
@@ -84,7 +86,7 @@ class ModelSpec:
             if not params["members"]:
                 raise SettingError(["members"], "an ensemble needs members.")
             params["members"] = [
-                cls._member(i, member, params["balance"], finetune is not None, edition)
+                cls._member(i, member, params["balance"], finetune is not None, defaults_of)
                 for i, member in enumerate(params["members"])
             ]
         if not is_users(kind):
@@ -95,14 +97,14 @@ class ModelSpec:
         return cls(kind, params, steps, name_of(kind), parts=parts)
 
     @classmethod
-    def _member(cls, index: int, given: Any, balance: str, finetuning: bool, edition: Edition) -> dict[str, Any]:
+    def _member(cls, index: int, given: Any, balance: str, finetuning: bool, defaults_of: DefaultsOf) -> dict[str, Any]:
         with under("members", index):
             member = validate(Member, given)
             if member.kind in LABEL_FREE:
                 raise UserError(NO_DECODER)
             params = member.params if balance == "none" else {"balance": balance} | member.params
             finetune = member.finetune if finetuning else None
-            spec = cls.resolve(member.kind, params, member.preprocess, finetune, edition=edition)
+            spec = cls.resolve(member.kind, params, member.preprocess, finetune, defaults_of=defaults_of)
         weight = (finetuning and member.finetuned_weight) or member.weight
         return spec.plain() | {"weight": weight} | member.model_dump(include={"finetune", "finetuned_weight"})
 

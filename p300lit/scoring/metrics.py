@@ -3,6 +3,8 @@
 import numpy as np
 
 FLASH_METRICS = ("auc", "average_precision", "accuracy", "balanced_accuracy", "precision", "recall", "f1")
+_SPELLER_METRICS = ("char_accuracy", "mean_char_accuracy", "itr", "stop_accuracy", "stop_flashes", "stop_itr")
+METRICS = (*FLASH_METRICS, *_SPELLER_METRICS)  # that a search can go by
 
 
 def ranked_counts(label: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

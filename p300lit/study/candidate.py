@@ -8,28 +8,24 @@ from p300lit.data.settings import Preprocess
 from p300lit.decoder.decoder import Decoder
 from p300lit.errors import UserError, listing
 from p300lit.files import digest
-from p300lit.models.kinds import can_transfer, defaults_of, is_network, overrides_hooks
+from p300lit.models.kinds import can_transfer, is_network, overrides_hooks
 from p300lit.models.spec import ModelSpec
 from p300lit.settings import SettingError, under, validate
-from p300lit.study.pretrained_files import BareWeights, open_pretrained
-from p300lit.study.schema import ModelEntry, Study, Sweep, Transfer
+from p300lit.study.defaults import defaults_for
+from p300lit.study.schema import ModelEntry, Study, Sweep
 from p300lit.study.space import Space
+from p300lit.transfer.files import PretrainedFile
+from p300lit.transfer.settings import Transfer
+from p300lit.transfer.start import OtherData, OtherSubjects, Start
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """With transfer, `pretraining` is the model as it is pretrained, and `spec` as it is fine-tuned.
-
-    A pretrained file is either a decoder, or `bare` weights that say nothing of their input.
-    """
+    """A model with every setting settled. If it has a `start`, `spec` is the model as it is fine-tuned."""
 
     spec: ModelSpec
     preprocess: Preprocess
-    transfer: Transfer | None = None
-    pretraining: ModelSpec | None = None
-    pretrained: Decoder | None = None
-    pretrained_key: str | None = None
-    bare: BareWeights | None = None
+    start: Start | None = None
 
     @classmethod
     def of(cls, study: Study, entry: ModelEntry, *, has_others: bool = True) -> Self:
@@ -38,21 +34,21 @@ class Candidate:
             entry = _with_epochs_in_params(entry)
         candidate = cls._without_trainer(study, entry, has_others)
         with under("trainer"):
-            pretraining = candidate.pretraining and candidate.pretraining.with_trainer(entry.trainer)
-            return replace(candidate, spec=candidate.spec.with_trainer(entry.trainer), pretraining=pretraining)
+            start = candidate.start and candidate.start.with_trainer(entry.trainer)
+            return replace(candidate, spec=candidate.spec.with_trainer(entry.trainer), start=start)
 
     @classmethod
     def _without_trainer(cls, study: Study, entry: ModelEntry, has_others: bool) -> Self:
-        transfer = _transfer(study, entry, has_others)
+        transfer, defaults_of = _transfer(study, entry, has_others), defaults_for(entry)
         with under("kind"):
-            defaults = defaults_of(entry.kind, entry.edition)
-        bare, key = None, None
+            defaults = defaults_of(entry.kind)
+        file, of_file = None, {}
         if transfer and transfer.pretrained:
             with under("transfer", "pretrained"):
-                pretrained, key = open_pretrained(transfer.pretrained, entry.kind)
-            if isinstance(pretrained, Decoder):
-                return cls._from_decoder(entry, transfer, pretrained, key)
-            bare = pretrained
+                file = PretrainedFile.open(transfer.pretrained, entry.kind)
+            if isinstance(file.model, Decoder):
+                return cls._from_decoder(entry, transfer, file.model, Start(file, transfer.freeze))
+            of_file = file.model.params
         if "reject_uv" in entry.preprocess:
             raise SettingError(
                 ("preprocess", "reject_uv"),
@@ -68,31 +64,42 @@ class Candidate:
         with under("preprocess"):
             preprocess = validate(Preprocess, defaults.preprocessing(stated | whiten))
         params = ({"balance": study.protocol.balance} if study.protocol.balance else {}) | entry.params
-        params = bare.params | params if bare else params
+        params = of_file | params
         with under("params"):
-            spec = ModelSpec.resolve(entry.kind, params, preprocess.steps, edition=entry.edition)
+            spec = ModelSpec.resolve(entry.kind, params, preprocess.steps, defaults_of=defaults_of)
         if transfer is None:
             return cls(spec, preprocess)
         with under("transfer", "finetune"):
-            tuned = ModelSpec.resolve(entry.kind, params, preprocess.steps, transfer.finetune, edition=entry.edition)
-        if bare:
-            return cls(tuned, preprocess, transfer, pretrained_key=key, bare=bare)
-        return cls(tuned, preprocess, transfer, spec)
+            tuned = ModelSpec.resolve(entry.kind, params, preprocess.steps, transfer.finetune, defaults_of=defaults_of)
+        if file:
+            return cls(tuned, preprocess, Start(file, transfer.freeze))
+        if transfer.data:
+            return cls(tuned, preprocess, Start(OtherData(spec, transfer.sources, transfer.data), transfer.freeze))
+        return cls(tuned, preprocess, Start(OtherSubjects(spec, transfer.sources), transfer.freeze))
 
     @classmethod
-    def _from_decoder(cls, entry: ModelEntry, transfer: Transfer, decoder: Decoder, key: str) -> Self:
+    def _from_decoder(cls, entry: ModelEntry, transfer: Transfer, decoder: Decoder, start: Start) -> Self:
         """The file settles the layers and the preprocessing."""
         if entry.preprocess or transfer.whiten is not None:
             raise SettingError(["preprocess"], "a pretrained file brings its own preprocessing. Remove this model's.")
         base = decoder.model.spec
         with under("params"):
             spec = base.for_finetuning(entry.params | transfer.finetune)
-        preprocess = Preprocess(**decoder.epoching.plain(), **base.steps.plain())
-        return cls(spec, preprocess, transfer, None, decoder, key)
+        return cls(spec, Preprocess(**decoder.epoching.plain(), **base.steps.plain()), start)
+
+    @property
+    def first_spec(self) -> ModelSpec:
+        """The model as the study first trains it: in pretraining, if there is any."""
+        return (self.start and self.start.pretraining) or self.spec
+
+    @property
+    def decoder(self) -> Decoder | None:
+        """The pretrained file that settles its layers and its preprocessing, if one does."""
+        return self.start.decoder if self.start else None
 
     def settings(self) -> dict[str, Any]:
         """Everything that decides a fit, under names that are the same for all models."""
-        flat = {"kind": self.spec.kind, **(self.pretraining or self.spec).params}
+        flat = {"kind": self.spec.kind, **self.first_spec.params}
         flat |= {f"preprocess.{key}": value for key, value in self.preprocess.plain().items()}
         flat |= {f"trainer.{key}": value for key, value in self.spec.trainer.items()}
         if self.spec.code:
@@ -101,9 +108,8 @@ class Candidate:
             flat["code_of_parts"] = digest(self.spec.parts)
         if any(overrides_hooks(spec.kind) for spec in (self.spec, *self.spec.members)):
             flat["own_steps"] = True
-        if self.transfer:
-            flat |= {"transfer.sources": self.pretrained_key or self.transfer.sources}
-            flat |= {"transfer.freeze": self.transfer.freeze}
+        if self.start:
+            flat |= self.start.settings()
             flat |= {f"transfer.finetune.{key}": v for key, v in self.spec.params.items() if v != flat.get(key)}
         return flat
 

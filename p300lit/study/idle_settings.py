@@ -47,7 +47,7 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
                     raise SettingError(place, f"{why}. Remove it.")
         if _has_idle_pruner(model):
             log.warning(f"sweep.pruner has nothing to stop in '{model.name}', whose trials are one fit without epochs.")
-        if model.entry.params.get("patience") and study.protocol.validation == 0 and not model.base.transfer:
+        if model.entry.params.get("patience") and study.protocol.validation == 0 and not model.base.start:
             log.warning(f"models.{model.name}.params.patience does nothing, since protocol.validation is 0.")
     for key, needs in _NEEDS.items():
         stating = [model for model in models if _where_stated(model, key)]
@@ -82,6 +82,6 @@ def _where_stated(model: ModelPlan, key: str) -> tuple[str, ...] | None:
             return "models", model.name, "search", name
     if key in model.entry.preprocess:
         return "models", model.name, "preprocess", key
-    if key in model.study.preprocess.stated() and not model.base.pretrained:
+    if key in model.study.preprocess.stated() and not model.base.decoder:
         return ("preprocess", key)
     return None

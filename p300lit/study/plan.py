@@ -13,10 +13,11 @@ from p300lit.protocols import POOLED
 from p300lit.protocols.splits import Split, make_splits
 from p300lit.settings import under
 from p300lit.study.candidate import Candidate
-from p300lit.study.pretraining import opener
 from p300lit.study.schema import Study
 from p300lit.study.space import KIND, Space
 from p300lit.training.fits import FitStore
+from p300lit.transfer.other_data import opener
+from p300lit.transfer.sources import Cohort
 
 
 class Plan:
@@ -45,6 +46,9 @@ class Plan:
         tuning = self.events["subject"].isin(self.tune_on)
         self.tuning_events = self._without(~tuning) if self.tune_on else self.events
         self.splits = self._split(self._without(tuning))
+        self.cohort = Cohort(
+            study.data, dataset, self.subjects, self.events, self.tuning_events, self.splits, study.seed
+        )
 
     def _variants(self, name: str, space: Space) -> list[Candidate]:
         """The model as it stands, and with each choice, or end of a range, of its searched kind and preprocessing."""

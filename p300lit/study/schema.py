@@ -1,7 +1,6 @@
 """What a study file may say. Checks that need the models themselves are in `candidate`."""
 
 import re
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -17,14 +16,12 @@ from pydantic import (
 
 from p300lit.data.settings import USUAL_IDLE, Data, Preprocess
 from p300lit.errors import suggest
-from p300lit.models.recipe import CURRENT, Edition
+from p300lit.migrations import CURRENT, Edition
 from p300lit.protocols.settings import Protocol
-from p300lit.scoring.metrics import FLASH_METRICS
-from p300lit.settings import Misplaced, Names, Settings, as_list
+from p300lit.scoring.metrics import METRICS
+from p300lit.settings import Names, Settings, as_list, validate
 from p300lit.study.optuna_choices import PrunerChoice, SamplerChoice
-
-_SPELLER_METRICS = ("char_accuracy", "mean_char_accuracy", "itr", "stop_accuracy", "stop_flashes", "stop_itr")
-METRICS = (*FLASH_METRICS, *_SPELLER_METRICS)  # that a search can go by
+from p300lit.transfer.settings import Transfer
 
 
 def _known_metric(name: str) -> str:
@@ -40,24 +37,6 @@ def _printable(name: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(_printable)]
-
-
-class Transfer(Settings):
-    """Pretraining on other subjects, before a model meets the target's data."""
-
-    sources: dict[str, Names] | Names = Field(default=["others"], union_mode="left_to_right")
-    data: Data | None = None
-    pretrained: str | None = None
-    freeze: Names = Field(default_factory=list)
-    whiten: bool | None = None
-    finetune: dict[str, Any] = Field(default_factory=dict)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _one_origin(cls, given: Any) -> Any:
-        if isinstance(given, dict) and given.get("pretrained") and (both := {"sources", "data"} & set(given)):
-            raise Misplaced(min(both), f"give either {min(both)} or a pretrained file, not both.")
-        return given
 
 
 class ModelEntry(Settings):
@@ -79,6 +58,10 @@ class ModelEntry(Settings):
         entry = self.model_copy()
         entry._edition = edition
         return entry
+
+    def restated(self, stated: dict[str, Any]) -> Self:
+        """The same model with other keys."""
+        return validate(type(self), stated).in_edition(self.edition)
 
     @model_validator(mode="before")
     @classmethod
@@ -174,10 +157,6 @@ class Study(Settings):
         if not self.spelling.abstain:
             return self
         return self.model_copy(update={"data": named(self.data)})
-
-    def in_editions(self, edition_of: Callable[[str], Edition]) -> Self:
-        models = {name: entry.in_edition(edition_of(name)) for name, entry in self.models.items()}
-        return self.model_copy(update={"models": models})
 
     def resolved(self) -> dict[str, Any]:
         """A study file that gives the same results. Defaults are spelt out wherever stating them changes nothing."""

@@ -17,7 +17,7 @@ from p300lit.errors import UserError, suggest
 from p300lit.models import check_kind
 from p300lit.models.kinds import has_nested_params, is_network, schema_of
 from p300lit.settings import Settings, under, validate
-from p300lit.study.default_space import default_space
+from p300lit.study.defaults import default_space
 from p300lit.study.schema import ModelEntry, Study
 
 KIND, TRANSFER = "kind", "transfer"
@@ -191,7 +191,7 @@ class Space:
             section[last] = value
         if pretrains is not None:  # with it, the entry's own settings of the transfer hold
             changed[TRANSFER] = pretrains and (changed.get(TRANSFER) or True)
-        return validate(ModelEntry, changed).in_edition(entry.edition)
+        return entry.restated(changed)
 
     def _grids(self) -> list[dict[str, list[Any]]]:
         """One for each architecture."""

@@ -13,7 +13,7 @@ def warn_of_unsuited_defaults(model: ModelPlan) -> None:
     """What the study states or searches is the user's choice, and a paper's own data suits its defaults."""
     study, base = model.study, model.base
     is_papers_study = study.published or study.data.source not in ("recordings", "moabb", "simulated")
-    if is_papers_study or base.pretrained or not is_our_network(base.spec.kind):
+    if is_papers_study or base.decoder or not is_our_network(base.spec.kind):
         return
     searched = {dimension.place[-1] for dimension in model.space.dimensions.values()}
     chosen = {*study.preprocess.stated(), *model.entry.preprocess, *model.entry.params, *searched}

@@ -10,6 +10,8 @@ from p300lit.analysis.types import Revision, TrialEntry
 from p300lit.errors import UserError
 from p300lit.files import digest
 from p300lit.study.model_plan import ModelPlan
+from p300lit.study.search_points import trial_settings, values_in
+from p300lit.study.signature import signature_of
 from p300lit.study.space import KIND
 from p300lit.sweep.trial import INTERRUPTED, KEPT, Trial
 
@@ -33,7 +35,7 @@ def comparable(model: ModelPlan, revision: Revision) -> bool:
     def context(definition: Mapping[str, Any]) -> dict[str, Any]:
         return json.loads(json.dumps({key: v for key, v in definition.items() if key.startswith(_CONTEXT)}))
 
-    same_data = revision["signature"] == digest(model.name, model.plan.dataset.key, revision["definition"])
+    same_data = revision["signature"] == signature_of(model.name, model.plan.dataset, revision["definition"])
     is_earlier = revision["signature"] != model.signature
     return is_earlier and same_data and context(revision["definition"]) == context(model.definition)
 
@@ -43,14 +45,14 @@ def still_fitting(model: ModelPlan, earlier: Sequence[Trial]) -> list[Trial]:
     found: dict[str, Trial] = {}
     for trial in sorted(earlier, key=lambda trial: trial.state != "complete"):
         if trial.state in ("complete", "pruned") and (params := _as_params(model, trial.settings)) is not None:
-            kept = replace(trial, params=params, origin=KEPT, settings=model.trial_settings(params))
+            kept = replace(trial, params=params, origin=KEPT, settings=trial_settings(model, params))
             found.setdefault(digest(params), kept)
     return list(found.values())
 
 
 def _as_params(model: ModelPlan, settings: Mapping[str, Any]) -> dict[str, Any] | None:
     with suppress(UserError, KeyError):
-        params = model.space.params(model.values_in(settings, model.space.active({KIND: settings[KIND]})))
+        params = model.space.params(values_in(settings, model.space.active({KIND: settings[KIND]})))
         now = json.loads(json.dumps(model.candidate(params).settings()))
         # Settings that are off are left out, so one that only the trial has is a difference too.
         optional = (
@@ -73,7 +75,7 @@ def restored(model: ModelPlan, entries: Sequence[TrialEntry], count: int) -> lis
         params, state = model.space.params(entry["params"]), entry["state"].replace("running", "killed")
         slot = entry.get("slot", sum(trial.state != "killed" for trial in trials))
         scores = entry.get("scores") or ([] if entry["score"] is None else [entry["score"]])
-        trial = Trial(slot, "", model.trial_settings(params), state, entry["reason"] or "", scores, params=params)
+        trial = Trial(slot, "", trial_settings(model, params), state, entry["reason"] or "", scores, params=params)
         trial.pooled, trial.origin, trial.costs = entry["score"], entry.get("origin", ""), entry.get("costs", {})
         trial.curve = [{"val_auc": value} for value in entry.get("curve", [])]
         trials.append(trial)

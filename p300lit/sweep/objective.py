@@ -1,6 +1,6 @@
 """Scoring one candidate on the validation rows of some splits, as every trial is scored."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -13,26 +13,24 @@ from p300lit.protocols.splits import Split
 from p300lit.scoring.metrics import FLASH_METRICS, flash_metrics
 from p300lit.study.candidate import Candidate
 from p300lit.study.model_plan import ModelPlan
-from p300lit.sweep.callback import CurveCallback
 from p300lit.sweep.split_metrics import SplitMetrics
-from p300lit.training.fits import Fit, FitFailed
+from p300lit.tracking.curves import CurveCallback
+from p300lit.training.fits import FitFailed
 from p300lit.training.hooks import Stopped
 from p300lit.training.trainers import joined_trainers, trainer_of
+from p300lit.transfer.pretraining import Pretraining
 from p300lit.workers.fit_worker import FitWorker
-
-# Computes a pretraining fit, and returns the id of its MLflow run.
-Pretrain = Callable[[FitWorker, Fit, str], str]
 
 
 @dataclass
 class Validation:
-    """What has been measured so far. `pretraining` holds the ids of MLflow runs."""
+    """One candidate's scores on validation rows, as far as they have been measured."""
 
     model: ModelPlan
     candidate: Candidate
-    pretrain: Pretrain
+    pretraining: Pretraining
     scores: list[float] = field(default_factory=list)
-    pretraining: list[str] = field(default_factory=list)
+    pretraining_runs: list[str] = field(default_factory=list)  # their ids in MLflow
     trainers: set[str] = field(default_factory=set)  # what trained the fits
     _measured: dict[str, list[Metrics]] = field(default_factory=dict)  # by subject
     _costs: list[dict[str, float]] = field(default_factory=list)
@@ -42,9 +40,10 @@ class Validation:
         model, candidate, metric = self.model, self.candidate, self.model.study.sweep.metric
         epochs = model.epochs(candidate).epochs
         for i, split in enumerate(splits):
-            fit, source = model.fit(candidate, split, tuning=True), model.pretraining(candidate, split, tuning=True)
-            if source and (linked := self.pretrain(worker, source, split.subject)) not in self.pretraining:
-                self.pretraining.append(linked)
+            run = self.pretraining.provide(model.first_weights(candidate, split, tuning=True), split.subject, worker)
+            if run and run not in self.pretraining_runs:
+                self.pretraining_runs.append(run)
+            fit = model.fit(candidate, split, tuning=True)
             with suppress(Stopped):
                 outcome = worker.compute(fit, None if i else callback)
                 self.trainers.add(outcome.trained_by)

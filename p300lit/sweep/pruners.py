@@ -11,7 +11,6 @@ from statistics import fmean, median
 import numpy as np
 from scipy import stats
 
-from p300lit.models.recipe import CURRENT, Edition
 from p300lit.study.schema import Sweep
 from p300lit.sweep.trial import Trial
 from p300lit.training.hooks import Curve
@@ -33,12 +32,15 @@ def _best_so_far(curve: Curve) -> list[float]:
 
 
 class PruningRules:
-    """Each verdict is the reason to stop, or None. `n_splits` is how many a complete trial is scored on."""
+    """The rules that stop one search's poor trials. Each verdict is the reason to stop, or None.
 
-    def __init__(self, sweep: Sweep, n_splits: int, edition: Edition = CURRENT) -> None:
+    `n_splits` is how many a complete trial is scored on, and `auto` names the rules that `pruner: auto` stands for.
+    """
+
+    def __init__(self, sweep: Sweep, n_splits: int, auto: str = "auto") -> None:
         name = sweep.pruner if isinstance(sweep.pruner, str) else "none"
         if name == "auto":
-            name = edition.auto_pruner
+            name = auto
         if name == "auto" and sweep.against:  # a poor trial may still be the best for its cost
             name = "none"
         self.rules = _RULES.get(name, ())

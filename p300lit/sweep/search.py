@@ -12,10 +12,11 @@ from optuna.trial import FrozenTrial
 
 from p300lit.errors import RetryableError, UserError
 from p300lit.files import seed_from
+from p300lit.study.defaults import auto_pruner
 from p300lit.study.model_plan import ModelPlan
+from p300lit.study.search_points import asked_points, default_point, is_default, promising_point, trial_settings
 from p300lit.study.units import Unit
-from p300lit.sweep.callback import CurveCallback
-from p300lit.sweep.objective import Pretrain, Validation
+from p300lit.sweep.objective import Validation
 from p300lit.sweep.optuna_objects import optuna_pruner, users_sampler
 from p300lit.sweep.optuna_study import SearchStudy
 from p300lit.sweep.pruners import PruningRules
@@ -34,9 +35,11 @@ from p300lit.sweep.trial import (
     QUEUED,
     Trial,
 )
+from p300lit.tracking.curves import CurveCallback
 from p300lit.tracking.outages import patiently
 from p300lit.tracking.trials import STORE
 from p300lit.training.fits import FitFailed
+from p300lit.transfer.pretraining import Pretraining
 from p300lit.workers.fit_worker import FitWorker
 from p300lit.workers.worker import WorkerDied
 
@@ -62,13 +65,17 @@ class _Claim:
 
 
 class Search:
-    """`unit` is the first of those that take their parameters from this search."""
+    """One Optuna study of a model. `unit` is the first of those that take their parameters from it."""
 
-    def __init__(self, model: ModelPlan, unit: Unit, storage: TrialStorage, steps: Steps, pretrain: Pretrain) -> None:
-        self.model, self.unit, self.storage, self.steps, self.pretrain = model, unit, storage, steps, pretrain
+    def __init__(
+        self, model: ModelPlan, unit: Unit, storage: TrialStorage, steps: Steps, pretraining: Pretraining
+    ) -> None:
+        self.model, self.unit, self.storage, self.steps = model, unit, storage, steps
+        self.pretraining = pretraining
+        self.default_point, self.asked_points = default_point(model), asked_points(model)
         self.sweep, self.owner = model.study.sweep, storage.stores.owner
         self.seed = seed_from(model.study.seed, model.name, unit.search)
-        self.rules = PruningRules(self.sweep, len(unit.tuning), model.entry.edition)
+        self.rules = PruningRules(self.sweep, len(unit.tuning), auto_pruner(model.entry))
         sampler = users_sampler(self.sweep, self.seed)
         self.has_users_sampler, self.is_reseeded = sampler is not None, False
         sampler = sampler or RepeatableSampler(model.space, self.sweep, self.seed, lambda: self.trials)
@@ -85,7 +92,7 @@ class Search:
     @property
     def defaults(self) -> Trial | None:
         """The complete trial of the model's defaults, or of the searched values nearest to them."""
-        params = self.model.default_params
+        params = self.default_point
         if params is None:
             return None
         return next((trial for trial in self.trials if trial.state == "complete" and _has(trial, params)), None)
@@ -102,8 +109,8 @@ class Search:
         return max((trial.slot for trial in list(self.storage.trials.values())), default=-1) + 1
 
     def _holds_slot(self, trial: Trial) -> bool:
-        """A failure that may have passed is tried once more by each later command."""
-        return trial.state != "killed" and not (trial.passing and trial.owner != self.owner)
+        """A transient failure is tried once more by each later command."""
+        return trial.state != "killed" and not (trial.is_transient and trial.owner != self.owner)
 
     def _further_slots(self) -> list[int]:
         """Those beyond `sweep.trials`, which may be too many to list."""
@@ -116,7 +123,7 @@ class Search:
 
     def _wanted(self) -> list[dict[str, Any]]:
         """The parameters that must be tried, and have not been."""
-        trials, wanted = self.trials, [*self.storage.facts.get("again", []), *self.model.start_with]
+        trials, wanted = self.trials, [*self.storage.facts.get("again", []), *self.asked_points]
         return [params for params in wanted if not any(_has(trial, params) for trial in trials)]
 
     @property
@@ -153,9 +160,9 @@ class Search:
         trial.number = asked.number
         if not trial.reason:
             trial.params = self.study.suggest(asked)
-        if trial.origin == DEFAULTS and not self.model.are_defaults(trial.params):
+        if trial.origin == DEFAULTS and not is_default(self.model, trial.params):
             trial.origin = NEAR_DEFAULTS
-        trial.state, trial.owner, trial.settings = "running", self.owner, self.model.trial_settings(trial.params)
+        trial.state, trial.owner, trial.settings = "running", self.owner, trial_settings(self.model, trial.params)
         self.storage.write(trial)
         self.storage.active.add(trial.number)
         self.storage.remember(trial)
@@ -190,14 +197,14 @@ class Search:
             trial.origin = attempts[0].origin
             self.study.enqueue(trial, attempts[0].params, attempts[0])
             return trial
-        fixed, defaults = {}, self.model.default_params
+        fixed, defaults = {}, self.default_point
         if free is not None and defaults is not None and not any(_has(earlier, defaults) for earlier in trials):
             fixed, trial.origin = defaults, DEFAULTS
         elif wanted:
             fixed, trial.origin = wanted[0], ASKED
         elif self.sweep.sampler in ("tpe", "gp"):
             tried = [earlier.params for earlier in trials]
-            fixed = near_promising(self.model.promising, self.model.space, trial.slot, tried, self.seed)
+            fixed = near_promising(promising_point(self.model), self.model.space, trial.slot, tried, self.seed)
         self.study.enqueue(trial, fixed)
         return trial
 
@@ -233,7 +240,7 @@ class Search:
             raise
         except (FitFailed, UserError) as error:
             trial.state, trial.reason = "failed", str(error)
-            trial.passing = isinstance(error, FitFailed) and error.passing
+            trial.is_transient = isinstance(error, FitFailed) and error.is_transient
         trial.curve = callback.curve
         with storage.lock():
             with self.study.blaming_the_sampler():
@@ -243,8 +250,8 @@ class Search:
             storage.active.discard(trial.number)
 
     def _validate(self, trial: Trial, worker: FitWorker, callback: CurveCallback, reporter: Reporter) -> None:
-        validation = Validation(self.model, self.model.candidate(trial.params), self.pretrain)
-        trial.scores, trial.pretraining = validation.scores, validation.pretraining
+        validation = Validation(self.model, self.model.candidate(trial.params), self.pretraining)
+        trial.scores, trial.pretraining = validation.scores, validation.pretraining_runs
         trial.trained_by = validation.trained_by
         for _ in validation.on(self.unit.tuning, worker, callback):
             trial.trained_by = validation.trained_by

@@ -5,7 +5,7 @@ Beside what Optuna records, each trial has one system attribute with our own rec
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from optuna.exceptions import UpdateFinishedTrialError
@@ -21,7 +21,7 @@ from p300lit.tracking.trials import STORE, claim_search
 
 
 @dataclass(frozen=True)
-class Start:
+class FirstTrials:
     """What a new Optuna study begins with. `token` is that of a deleted one, whose runs it takes over."""
 
     trials: list[Trial]
@@ -32,7 +32,10 @@ class Start:
 
 
 class TrialStorage:
-    """Call `refresh` and start trials while holding `lock`, so that commands which share a search take turns."""
+    """One search's trials in Optuna's storage.
+
+    Call `refresh` and start trials while holding `lock`, so that commands which share a search take turns.
+    """
 
     def __init__(self, stores: Stores, name: str, facts: Mapping[str, Any]) -> None:
         self.stores, self.name, self.facts = stores, name, facts
@@ -41,7 +44,7 @@ class TrialStorage:
         self.trials: dict[int, Trial] = {}
         self.active: set[int] = set()  # the trials that this command is running
         self.waiting: list[FrozenTrial] = []  # in the order in which `ask` will give them
-        self.strangers: set[int] = set()  # trials that another program ran
+        self.foreign_trials: set[int] = set()  # the numbers of those that another program ran
 
     @classmethod
     def create(
@@ -51,7 +54,7 @@ class TrialStorage:
         model: ModelPlan,
         steps: Steps,
         facts: Mapping[str, Any],
-        start: Callable[[str], Start],
+        start: Callable[[str], FirstTrials],
     ) -> Self:
         """Open the Optuna study of this name. If need be it is created, with what `start` gives for the name."""
         sweep = model.study.sweep
@@ -102,7 +105,7 @@ class TrialStorage:
             if frozen.state == TrialState.WAITING:
                 waiting.append(frozen)
             elif ATTRIBUTE not in frozen.system_attrs:
-                self.strangers.add(frozen.number)
+                self.foreign_trials.add(frozen.number)
             elif (trial := Trial.of(frozen)).state == "waiting":  # cut short while it got its parameters
                 self.stores.storage.set_trial_state_values(self.id_of(trial), TrialState.WAITING)
                 waiting.append(frozen)
@@ -136,7 +139,7 @@ class TrialStorage:
         """Store our record of the trial, unless Optuna has closed it."""
         storage, trial_id = self.stores.storage, self.id_of(trial)
         with suppress(UpdateFinishedTrialError):
-            storage.set_trial_system_attr(trial_id, ATTRIBUTE, asdict(trial))
+            storage.set_trial_system_attr(trial_id, ATTRIBUTE, trial.record())
             if trial.reason:
                 storage.set_trial_user_attr(trial_id, "reason", trial.reason)
 
@@ -154,5 +157,5 @@ def _as_finished(trial: Trial, model: ModelPlan, steps: Steps) -> FrozenTrial:
         distributions=model.space.distributions(trial.params),
         intermediate_values=steps.values(trial.curve, trial.scores),
         user_attrs={"reason": trial.reason} if trial.reason else {},
-        system_attrs={ATTRIBUTE: asdict(trial)},
+        system_attrs={ATTRIBUTE: trial.record()},
     )

@@ -1,6 +1,6 @@
 """One trial of a search, as it is kept in Optuna's system attributes."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from optuna.trial import FrozenTrial, TrialState
@@ -13,11 +13,12 @@ _OPTUNA_STATE = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED}
 INTERRUPTED, ABANDONED = "it was interrupted", "its process was killed"
 DEFAULTS, ASKED, QUEUED, KEPT = "defaults", "start_with", "queued", "kept"
 NEAR_DEFAULTS = "near defaults"  # where the searched values do not hold all of the defaults
+_STORED_NAMES = {"is_transient": "passing"}
 
 
 @dataclass
 class Trial:
-    """A sweep has `trials` slots. A trial that is cut short is followed by another in the same slot."""
+    """One attempt at one of a search's `trials` slots. One that is cut short is followed by another in that slot."""
 
     slot: int
     owner: str
@@ -31,7 +32,7 @@ class Trial:
     pooled: float | None = None  # the objective, where it is not the mean over splits
     origin: str = ""  # one of the five above, unless the sampler proposed it
     costs: dict[str, float] = field(default_factory=dict)  # parameters, seconds and electrodes of one fit
-    passing: bool = False  # whether it failed for a reason that may pass, such as a lack of memory
+    is_transient: bool = False  # whether it failed for a reason that may pass, such as a lack of memory
     trained_by: str = ""  # what trained its fits: see `Trained`
     number: int = -1
     params: dict[str, Any] = field(default_factory=dict)
@@ -55,9 +56,18 @@ class Trial:
             return [self.value, self.costs.get(against, 0.0)]
         return [self.value]
 
+    def record(self) -> dict[str, Any]:
+        """The trial as Optuna's storage holds it."""
+        return {_STORED_NAMES.get(name, name): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        fields = {stored: name for name, stored in _STORED_NAMES.items()}
+        return cls(**{fields.get(key, key): value for key, value in record.items()})
+
     @classmethod
     def of(cls, frozen: FrozenTrial) -> Self:
-        trial = cls(**frozen.system_attrs[ATTRIBUTE] | {"number": frozen.number})
+        trial = cls.from_record(frozen.system_attrs[ATTRIBUTE] | {"number": frozen.number})
         trial.params = trial.params | frozen.params
         has_ended = trial.state not in ("waiting", "running")
         if has_ended and not frozen.state.is_finished():  # Optuna has yet to be told

@@ -1,31 +1,11 @@
 """The MLflow run of each trial. It follows from what Optuna has stored, and is mended from that after a crash."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
-from p300lit.study.schema import METRICS
 from p300lit.sweep.trial import Trial
-from p300lit.tracking.runs import STATUS, Experiment, RunRef, Series
-from p300lit.training.hooks import Curve
-
-_RESULT_NAMES = {"train_loss", "val_loss", "score", "overlap", "fit_seconds"}
-_RESULT_NAMES |= {f"val_{metric}" for metric in METRICS}
-
-
-def curve_series(curve: Curve, start: int = 0) -> Series:
-    series: dict[str, list[tuple[int, float]]] = {}
-    for epoch in range(start, len(curve)):
-        for name, value in curve[epoch].items():
-            series.setdefault(_metric_name(name), []).append((epoch + 1, value))
-    return series
-
-
-def _metric_name(logged: str) -> str:
-    """What a module logs keeps its name, unless a run's results may have the same."""
-    name = re.sub(r"[^\w./ -]|\.\.|//|^[./]|[./]$", "_", logged)[:200]
-    is_taken = name in _RESULT_NAMES or name.startswith(("test_", "repeat_", "cost_", "source_", "n_"))
-    return f"epoch_{name}" if is_taken else name
+from p300lit.tracking.curves import curve_series
+from p300lit.tracking.runs import STATUS, Experiment, RunRef
 
 
 class TrialRuns:

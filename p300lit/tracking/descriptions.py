@@ -5,17 +5,25 @@ import re
 from collections.abc import Mapping
 
 from p300lit.files import digest
-from p300lit.migrations.views import FORMER_VIEW
+from p300lit.migrations import FORMER_VIEW
 from p300lit.tracking.runs import Experiment, RunRef
-from p300lit.tracking.views import PREFIX, VIEW
+from p300lit.tracking.views import PREFIX, TRAINING_MODE, VIEW
 
 DESCRIPTION = "mlflow.note.content"
 _WRITTEN = "mlflow.p300lit.written"  # a digest of each tag as we left it
+_MOST_LINKS = 30
 
 
 def as_markdown(text: str) -> str:
     """Names stay text. An underscore within a word means nothing to Markdown."""
     return re.sub(r"[\\`*<\[\]~]|\b_", r"\\\g<0>", text)
+
+
+def links_to(experiment: Experiment, runs: Mapping[str, str]) -> str:
+    """Markdown that leads to runs, which are given as their ids by their titles."""
+    address = f"#/experiments/{experiment.id}/runs"
+    shown = list(runs.items())[:_MOST_LINKS]
+    return ", ".join(f"[{as_markdown(title)}]({address}/{run}?{TRAINING_MODE})" for title, run in shown)
 
 
 def _mark(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Whose fault an error in a fit is: the parameters', a passing trouble's, or not the model's at all."""
+"""Whose fault an error in a fit is: the parameters', a transient trouble's, or not the model's at all."""
 
 import re
 import signal
@@ -27,12 +27,12 @@ class Diverged(ArithmeticError):
 class FitFailed(Exception):
     """The model could not be trained. Other fits are not affected.
 
-    `passing` says that the cause lay in the machine and not in the parameters, so that another try may succeed.
+    `is_transient` says that the cause lay in the machine and not in the parameters, so that another try may succeed.
     """
 
-    def __init__(self, reason: str, passing: bool = False) -> None:
+    def __init__(self, reason: str, is_transient: bool = False) -> None:
         super().__init__(reason)
-        self.passing = passing
+        self.is_transient = is_transient
 
 
 class _Signalled(BaseException):
@@ -56,7 +56,7 @@ def blaming_the_model() -> Iterator[None]:
             reason = str(error)
         else:
             reason = f"{type(error).__name__}: {error}".removesuffix(": ")
-        raise FitFailed(reason, _is_passing(error)) from error
+        raise FitFailed(reason, _is_transient(error)) from error
 
 
 @contextmanager
@@ -80,7 +80,7 @@ def _marking_what_handlers_raise() -> Iterator[None]:
         yield
 
 
-def _is_passing(error: BaseException | None) -> bool:
+def _is_transient(error: BaseException | None) -> bool:
     """Libraries wrap errors in their own, so the causes count too."""
     seen = set()
     while error is not None and id(error) not in seen:

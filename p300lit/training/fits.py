@@ -13,7 +13,7 @@ import numpy as np
 from p300lit.data.epoching.cache import open_epochs
 from p300lit.files import Arrays, DamagedFile, digest, fit_file, is_locked, locked, read_bundle, write_bundle
 from p300lit.label_free.rows import spell_rows
-from p300lit.migrations.code_names import read_aliases
+from p300lit.migrations import read_aliases
 from p300lit.models import LABEL_FREE
 from p300lit.models.custom.code import OtherCode, has_code
 from p300lit.models.spec import ModelSpec
@@ -165,7 +165,7 @@ class FitStore:
         epochs = open_epochs(self.cache, fit.data).epochs
         start = self.trained(fit.start) if fit.start else None
         if start and isinstance(fit.start, Fit) and fit.start.data != fit.data:
-            start = start.scaled_as(None)  # people of another data set are strangers, whatever they are called
+            start = start.scaled_as(None)  # people of another data set are other people, whatever their names
         hooks, began = Hooks(on_epoch, self.path(fit.key, "checkpoint"), self.cache, self.fast), time.perf_counter()
         try:
             with blaming_the_model():
@@ -177,7 +177,7 @@ class FitStore:
                     raise Diverged("training diverged: some validation scores are not finite")
                 header, arrays = model.dump()
         except (FitFailed, Stopped) as error:
-            if not (isinstance(error, FitFailed) and error.passing):  # another try goes on from the checkpoint
+            if not (isinstance(error, FitFailed) and error.is_transient):  # another try goes on from the checkpoint
                 self._drop_checkpoints(fit)
             raise
         facts: dict[str, Any] = {

@@ -12,7 +12,7 @@ from p300lit.data.epoching.epochs import Epochs, Geometry
 from p300lit.data.settings import Steps
 from p300lit.errors import UserError, listing
 from p300lit.files import Arrays, nest, unnest
-from p300lit.migrations.code_names import former_names
+from p300lit.migrations import former_names
 from p300lit.models import is_users, model_class
 from p300lit.models.custom.code import code_of
 from p300lit.models.custom.names import is_local, named
@@ -100,7 +100,7 @@ class Trained:
         return list(dict.fromkeys(names))
 
     def scaled_as(self, subject: str | None) -> Self:
-        """The model that takes everyone for this subject, or with None for a stranger."""
+        """The model that takes everyone for this subject, or with None for someone new."""
         core = self.core
         if isinstance(core, TrainedEnsemble):
             core = replace(core, members=[member.scaled_as(subject) for member in core.members])

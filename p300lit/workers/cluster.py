@@ -42,7 +42,7 @@ def _work(task: Callable[..., Any], channel: Path | None) -> Any:
     try:
         return task(on_epoch) if channel else task()
     except FitFailed as error:
-        failure = FitFailed(str(error), error.passing)
+        failure = FitFailed(str(error), error.is_transient)
     raise failure  # without its cause, which Dask would send along, and which may not survive pickling
 
 

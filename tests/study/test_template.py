@@ -79,8 +79,8 @@ def test_people_with_few_flashes_in_one_file_are_halved_and_nobody_tested_is_pre
     for overrides in ({}, everyone):
         with planning(load_study(path, overrides), Workspace(workspace), None, None) as (plan, models, _, _):
             (frozen,) = (model for model in models if model.name == "frozen")
-            fit = frozen.pretraining(frozen.base, plan.splits[0])
-            learnt = set(frozen.sources[1]["subject"].iloc[np.union1d(fit.train, fit.val)])
+            fit = frozen.first_weights(frozen.base, plan.splits[0])
+            learnt = set(frozen.sources.events["subject"].iloc[np.union1d(fit.train, fit.val)])
             assert learnt == set(people[::40]) and set(plan.subjects) == set(people[20::40])
 
 

@@ -152,7 +152,7 @@ def test_electrodes_are_a_parameter_and_a_second_objective(workspace):
     assert p300lit.winner("s", workspace=workspace).channels == ["Cz", "Pz"]  # where the P300 is planted
 
 
-def test_a_trial_that_failed_for_a_passing_reason_is_tried_again(searched, workspace, monkeypatch, caplog):
+def test_a_trial_that_failed_for_a_transient_reason_is_tried_again(searched, workspace, monkeypatch, caplog):
     train, calls = training.train, []
 
     def short_of_memory(*arguments, **options):

@@ -69,7 +69,7 @@ def arrange(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("trouble", "passing"),
+    ("trouble", "is_transient"),
     [
         (lambda: torch.empty(2**60, dtype=torch.uint8), True),
         (lambda: np.empty(2**60, np.uint8), True),
@@ -84,12 +84,12 @@ def arrange(monkeypatch):
         (raising(ValueError("the kernel is too long")), False),
     ],
 )
-def test_a_failure_says_whether_it_may_pass(store, fit, arrange, trouble, passing):
+def test_a_failure_says_whether_it_may_pass(store, fit, arrange, trouble, is_transient):
     arrange(trouble)
     with pytest.raises(FitFailed) as caught:
         store.compute(fit)
     copy = pickle.loads(pickle.dumps(caught.value))
-    assert (copy.passing, str(copy)) == (passing, str(caught.value))
+    assert (copy.is_transient, str(copy)) == (is_transient, str(caught.value))
 
 
 def test_an_error_in_scoring_ends_only_the_fit(store, fit, arrange):
@@ -131,7 +131,7 @@ def test_under_dask_no_error_spins_or_loses_its_meaning(store, fit, arrange):
                 arrange(trouble)
                 with pytest.raises(FitFailed) as caught:
                     worker.compute(fit)
-                assert caught.value.passing
+                assert caught.value.is_transient
             worker = FitWorker(worker.worker, Slow(store.folder, store.cache))
             with pytest.raises(TimeoutError, match="the file server"):
                 worker.compute(fit)

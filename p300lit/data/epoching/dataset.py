@@ -43,9 +43,9 @@ def _settings(data: Data) -> dict[str, Any]:
     return settings | ({"more": [_settings(one) for one in data.more]} if data.more else {})
 
 
-def dataset_key(items: Sequence[Item], data: Data, edition: int = 1) -> str:
-    """The recordings' key. Another `edition` keeps their fits apart from those of an earlier reading that differed."""
-    return digest(edition, _settings(data), [(item.name, item.content, item.ids) for item in items])
+def dataset_key(items: Sequence[Item], data: Data, reading: int = 1) -> str:
+    """The recordings' key. Another `reading` keeps their fits apart from those of an earlier reading that differed."""
+    return digest(reading, _settings(data), [(item.name, item.content, item.ids) for item in items])
 
 
 def cut_recording(
@@ -86,10 +86,10 @@ class Dataset:
     """
 
     def __init__(
-        self, items: Sequence[Item], data: Data, cache: Path, *, edition: int = 1, lenient: bool = False
+        self, items: Sequence[Item], data: Data, cache: Path, *, reading: int = 1, lenient: bool = False
     ) -> None:
         self.items, self.data, self.cache = items, data, cache
-        self.settings, self.key = _settings(data), dataset_key(items, data, edition)
+        self.settings, self.key = _settings(data), dataset_key(items, data, reading)
         self.read = Remembering()
         self._told: set[str] = set()
         path = cache / f"{self.key}.survey{READING}.npz"

@@ -8,6 +8,7 @@ from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Size, SplitResult, StudyFacts
 from p300lit.data.epoching.epochs import DROP_REASONS
 from p300lit.errors import counted, listing
+from p300lit.migrations import stopping_methods
 from p300lit.models import LABEL_FREE
 from p300lit.report.methods.models import FinishedModel, joined
 from p300lit.report.methods.references import bibtex, reference_text
@@ -208,13 +209,9 @@ def _spelling(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
     else:
         summed = "score"
     stopped = [model.name for model in models if any("stop_accuracy" in split["test"] for split in model.splits)]
-    hasty = [name for name in stopped if stored.has_hasty_stopping(name)]
-    sentences = [f"A character was the symbol whose flashes had the highest mean {summed}."]
-    if len(stopped) > len(hasty):
-        sentences.append("Dynamic stopping was set on held-out scores of the training data.")
-    if hasty:
-        sentences.append(f"For {listing(hasty, 20)}, dynamic stopping was set on the validation set alone.")
-    return joined(" ", sentences)
+    results = {name: result for name, result in stored.results().items() if name in stopped}
+    choice = f"A character was the symbol whose flashes had the highest mean {summed}."
+    return joined(" ", [choice, *stopping_methods(results)])
 
 
 def _references(facts: StudyFacts, models: Sequence[FinishedModel], tests: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The data that a study's models are pretrained on: its own other subjects, or other data sets."""
+"""Another data set that a study's models are pretrained on."""
 
 import logging
 from collections.abc import Callable
@@ -17,8 +17,8 @@ from p300lit.errors import UserError
 log = logging.getLogger(__name__)
 
 
-class OtherData:
-    """A data set of `transfer.data`, brought to the electrodes and the times of the study's own."""
+class OtherRecordings:
+    """The recordings of `transfer.data`, brought to the electrodes and the times of the study's own."""
 
     def __init__(self, dataset: Dataset, target: Dataset, preprocess: Preprocess) -> None:
         self.dataset, self.title = dataset, " and ".join(map(title, (dataset.data, *dataset.data.more)))
@@ -58,7 +58,7 @@ def without_target(events: pd.DataFrame, dataset: Dataset, target: Dataset) -> p
 
 def opener(
     open_data: Callable[[Data], Dataset], target: Dataset, preprocess: Preprocess
-) -> Callable[[Data], OtherData]:
+) -> Callable[[Data], OtherRecordings]:
     """Opens each data set once, however many models name it."""
-    opened = cache(lambda text: OtherData(open_data(Data.model_validate_json(text)), target, preprocess))
+    opened = cache(lambda text: OtherRecordings(open_data(Data.model_validate_json(text)), target, preprocess))
     return lambda data: opened(data.model_dump_json(exclude_unset=True))

@@ -1,17 +1,35 @@
-"""Following a fit epoch by epoch."""
+"""A fit's learning curve in its MLflow run."""
 
+import re
 import time
 from collections.abc import Callable
 
-from p300lit.sweep.trial_runs import curve_series
-from p300lit.tracking.runs import Experiment, RunRef
+from p300lit.scoring.metrics import METRICS
+from p300lit.tracking.runs import Experiment, RunRef, Series
 from p300lit.training.hooks import Curve
 
 _INTERVAL = 2.0  # seconds between writes of a growing curve
+_RESULT_NAMES = {"train_loss", "val_loss", "score", "overlap", "fit_seconds"}
+_RESULT_NAMES |= {f"val_{metric}" for metric in METRICS}
+
+
+def curve_series(curve: Curve, start: int = 0) -> Series:
+    series: dict[str, list[tuple[int, float]]] = {}
+    for epoch in range(start, len(curve)):
+        for name, value in curve[epoch].items():
+            series.setdefault(_metric_name(name), []).append((epoch + 1, value))
+    return series
+
+
+def _metric_name(logged: str) -> str:
+    """What a module logs keeps its name, unless a run's results may have the same."""
+    name = re.sub(r"[^\w./ -]|\.\.|//|^[./]|[./]$", "_", logged)[:200]
+    is_taken = name in _RESULT_NAMES or name.startswith(("test_", "repeat_", "cost_", "source_", "n_"))
+    return f"epoch_{name}" if is_taken else name
 
 
 class CurveCallback:
-    """Logs a curve as it grows, and judges each epoch once and in order.
+    """An observer of a fit that logs its curve as it grows, and judges each epoch once and in order.
 
     The verdict is the same whether the epochs arrive one by one, late, or all at once from a stored fit.
     """

@@ -1,0 +1,53 @@
+"""What an upgrade has noted in a stored study, as answers for those who run it again or describe it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from p300lit.errors import listing
+from p300lit.migrations.readings import misreading
+
+Plain = Mapping[str, Any]
+
+
+def is_outdated(result: Plain, *, is_searched: bool, adapts: bool, whitens_several_subjects: bool) -> bool:
+    """Whether a model's stored result must be tested again from its stored fits.
+
+    That is so where its dynamic stopping was set on validation rows alone, and where it predates the gain of a
+    search, adapting decoders, or per-subject scaling in decoders.
+    """
+    if result.get("hasty_stopping"):
+        return True
+    return bool(result.get("has_rough_decoders")) and (is_searched or adapts or whitens_several_subjects)
+
+
+def corrections_of(facts: Plain) -> list[str]:
+    """Warnings for stored results that a new run would correct."""
+    return facts.get("corrections", [])
+
+
+def notes_on(root: Path, folder: Path, facts: Plain, results: Mapping[str, Plain]) -> list[str]:
+    """All that a reader must be told of a study that an earlier release stored. `results` are by model."""
+    misread, hasty = misreading(root, folder, facts), _with_hasty_stopping(results)
+    notes = [misread] if misread else []
+    notes += corrections_of(facts)
+    if hasty:
+        notes.append(
+            f"The dynamic stopping of {listing(hasty)} was set on validation rows alone, and can stop too soon. The "
+            "stored predictions cannot correct that; running the study again does."
+        )
+    return notes + facts.get("cautions", [])
+
+
+def stopping_methods(results: Mapping[str, Plain]) -> list[str]:
+    """Sentences for the methods on how these models' dynamic stopping was set."""
+    hasty, sentences = _with_hasty_stopping(results), []
+    if len(results) > len(hasty):
+        sentences.append("Dynamic stopping was set on held-out scores of the training data.")
+    if hasty:
+        sentences.append(f"For {listing(hasty, 20)}, dynamic stopping was set on the validation set alone.")
+    return sentences
+
+
+def _with_hasty_stopping(results: Mapping[str, Plain]) -> list[str]:
+    return [model for model, result in results.items() if result.get("hasty_stopping")]

@@ -1,0 +1,1 @@
+"""Where a model starts from before it meets a subject's calibration, and the stage that pretrains it."""
