@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from p300lit.training.datamodule import EpochsDataModule
     from p300lit.training.network_module import NetworkModule
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Classifier",
     "Decoder",

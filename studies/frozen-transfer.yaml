@@ -1,7 +1,7 @@
 # p300lit run frozen-transfer --set data.path=DIR
 # DIR may hold any recordings of several people with 8 to 64 channels that have 10-05 names. Where the protocol does not
 # suit them, one that does is taken and printed. In a copy of this file, replace `data` and `protocol` yourself.
-description: Maddula's network from scratch, pretrained and frozen, and fine-tuned, against LDA at each calibration size
+description: "The 3D network with our settings, unsearched: from scratch, frozen and fine-tuned, by calibration size"
 data: {source: bnci2015-003}
 preprocess: {band: [0.5, 20], order: 2, window: [0, 0.8], sfreq: 80, scale: robust, whiten: true}
 # Nothing stops early, so all calibration flashes are learnt from.
@@ -32,3 +32,4 @@ models:
   # With one person's flashes alone, it needs more epochs.
   scratch: {kind: 3d-2d3-l, params: {<<: *network, max_epochs: 16}}
   lda: {kind: shrinkage-lda}
+compare: {baseline: lda}

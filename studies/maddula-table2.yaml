@@ -1,6 +1,6 @@
 # p300lit run maddula-table2 --set data.path=DIR
 # The paper's own recordings are not public, so this runs on BNCI 003-2015.
-description: Table 2 of Maddula et al. 2017, with one subject as the source for the others
+description: "Maddula et al. 2017, Table 2: all its models, cross-validated, pretrained on one subject"
 data: {source: bnci2015-003}
 preprocess: {filter: fir, band: [2, 35], stopband: [0.1, 40], taps: 68, reference: average, window: [0.15, 0.8], sfreq: 100}
 protocol: {kind: k-fold, folds: 10, repeats: 5, balance: subsample}

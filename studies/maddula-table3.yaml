@@ -1,6 +1,6 @@
 # p300lit run maddula-table3 --set data.path=DIR
 # The paper's own recordings are not public, so this runs on BNCI 003-2015.
-description: Table 3 of Maddula et al. 2017, the design of its Table 1 in time order and with targets replicated
+description: "Maddula et al. 2017, Table 3: the frozen network and LDA in time order, pretrained on all other subjects"
 data: {source: bnci2015-003}
 preprocess: {filter: fir, band: [2, 35], stopband: [0.1, 40], taps: 68, reference: mastoids-or-average, window: [0.15, 0.8], sfreq: 128}
 protocol: {kind: chronological, test: 0.15, validation: 0.15, balance: replicate}

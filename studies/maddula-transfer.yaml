@@ -1,6 +1,6 @@
 # p300lit run maddula-transfer --set data.path=DIR
 # The paper's own recordings are not public, so this runs on BNCI 003-2015.
-description: Table 1 of Maddula et al. 2017, recurrent convolutional networks with and without transfer
+description: "Maddula et al. 2017, Table 1: all its models, cross-validated, pretrained on all other subjects"
 data: {source: bnci2015-003}
 preprocess: {filter: fir, band: [2, 35], stopband: [0.1, 40], taps: 68, reference: mastoids-or-average, window: [0.15, 0.8], sfreq: 128}
 protocol: {kind: k-fold, folds: 10, repeats: 5, balance: subsample}

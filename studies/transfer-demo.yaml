@@ -1,4 +1,4 @@
-description: Calibration curves with and without pretraining, on simulated data
+description: Calibration curves with and without pretraining on simulated data, so it needs no recordings
 data: {source: simulated, subjects: 4, flashes: 240}
 preprocess: {reject_uv: 100}
 protocol: {kind: holdout, calibration: [0, 60, 120, all]}
@@ -10,3 +10,4 @@ models:
     kind: 3d-2d3-l
     params: {filters_3d: 8, filters: 8, grid: 6, optimizer: adam, lr: 0.003, max_epochs: 10, balance: weights}
     transfer: {sources: others, freeze: [conv3d], finetune: {lr: 0.0005}}
+compare: {baseline: lda}

@@ -1,5 +1,5 @@
 # p300lit run transfer-sweep --set data.path=DIR
-description: Tuning the pretrained and frozen 3D-2D3-L in one search for all subjects, beside LDA and a pretrained EEGNet
+description: A wide search of the frozen 3D network near the paper's size, with all calibration flashes only
 data: {source: bnci2015-003}
 protocol: {kind: holdout}
 models:

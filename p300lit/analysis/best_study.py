@@ -13,7 +13,7 @@ import yaml
 
 from p300lit.analysis.invocation import invocation
 from p300lit.analysis.rows import metric_of
-from p300lit.analysis.selection import finished, size_order
+from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import UnitResult
 from p300lit.data.description.survey import match_names
@@ -218,7 +218,7 @@ def _search(unit: UnitResult) -> str | None:
 
 def _model(stored: StoredStudy, model: str | None, subject: str | None) -> str:
     """By validation scores alone, at the largest calibration size."""
-    results = finished(stored)
+    results = stored.results()
     if not results:
         raise UserError(f"The study '{stored.name}' has no results yet.")
     if model and model not in results:

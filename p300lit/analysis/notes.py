@@ -27,8 +27,9 @@ def study_notes(stored: StoredStudy) -> list[str]:
     missing = [model for model in stored.facts["models"] if model not in results]
     if missing:
         notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
+    of_keys = [key["warning"] for model in results for key in stored.searched_keys(model).values()]
     of_upgrade = notes_on(stored.workspace.root, stored.folder, stored.facts, results)
-    return [*of_upgrade, *notes, *_pretraining_notes(stored, list(results))]
+    return [*of_upgrade, *notes, *filter(None, of_keys), *_pretraining_notes(stored, list(results))]
 
 
 def _pretraining_notes(stored: StoredStudy, models: list[str]) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, stdev
 from typing import Any, Literal, TypeVar, cast
 
-from p300lit.analysis.types import Metrics, ResultRow, SplitScores
+from p300lit.analysis.types import Metrics, ResultRow, Size, SplitScores
 from p300lit.protocols import POOLED
 from p300lit.scoring.rates import pooled_spelling
 
@@ -105,3 +105,14 @@ def model_rows(model: str, splits: Sequence[SplitScores]) -> list[ResultRow]:
             for subject, row in by_subject.items()
         ]
     return rows
+
+
+def pooled_rows(rows: Sequence[ResultRow]) -> dict[tuple[str, Size], ResultRow]:
+    """By model and size, the row over all subjects. A lone subject's published figures stand for all."""
+    pooled = {(row["model"], row["calibration"]): row for row in rows if row["subject"] == POOLED}
+    own = [row for row in rows if row["subject"] != POOLED]
+    if len({row["subject"] for row in own}) == 1:
+        for row in own:
+            key = row["model"], row["calibration"]
+            pooled[key] = pooled[key] | row
+    return pooled

@@ -1,13 +1,14 @@
-"""The two ways to name a study's best model: by validation scores, and by test AUC. Needs no torch."""
+"""The two ways to name a study's best model: by validation scores, and by test scores. Needs no torch."""
 
 from collections.abc import Mapping, Sequence
 
-from p300lit.analysis.rows import summarise
+from p300lit.analysis.rows import metric_of, summarise
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ModelResult, ResultRow, Size, UnitResult
 from p300lit.errors import listing
 from p300lit.models import LABEL_FREE
 from p300lit.protocols import POOLED
+from p300lit.scoring.metrics import metric_name
 from p300lit.study.schema import Sweep
 
 Results = Mapping[str, ModelResult]  # by model
@@ -15,10 +16,6 @@ Results = Mapping[str, ModelResult]  # by model
 
 def size_order(size: Size) -> float:
     return float("inf") if isinstance(size, str) else size
-
-
-def finished(stored: StoredStudy) -> Results:
-    return {name: result for name in stored.facts["models"] if (result := stored.result(name))}
 
 
 def decoder_subjects(results: Results) -> list[str]:
@@ -43,17 +40,23 @@ def best_on_validation(stored: StoredStudy, results: Results, subject: str) -> t
     return (min if sweep.direction == "minimize" else max)(options, key=lambda option: option[0] or 0)[1:]
 
 
-def best_on_test(rows: Sequence[ResultRow]) -> str | None:
-    """The report's winner: the highest test AUC over all subjects, at the largest calibration size."""
-    scored = [row for row in rows if row["subject"] == POOLED and row["auc"] is not None]
+def best_on_test(rows: Sequence[ResultRow], metric: str) -> str | None:
+    """The report's winner: the highest test score over all subjects, at the largest calibration size."""
+    scored = [row for row in rows if row["subject"] == POOLED and row.get(metric) is not None]
     if not scored:
         return None
-    return max(scored, key=lambda row: (size_order(row["calibration"]), row["auc"]))["model"]
+    return max(scored, key=lambda row: (size_order(row["calibration"]), metric_of(row, metric)))["model"]
 
 
-def disagreement(stored: StoredStudy, subjects: Sequence[str] | None = None) -> str | None:
-    """A warning if validation chooses another model than the test sets do, for these subjects or for any."""
-    results, winner, others = finished(stored), best_on_test(stored.rows()), dict[str, list[str]]()
+def disagreement(
+    stored: StoredStudy, subjects: Sequence[str] | None = None, *, chooser: str = "`train --study`"
+) -> str | None:
+    """A warning if validation chooses another model than the test sets do, for these subjects or for any.
+
+    `chooser` names what goes by validation.
+    """
+    compared = stored.compare.metric
+    results, winner, others = stored.results(), best_on_test(stored.rows(), compared), dict[str, list[str]]()
     everyone = decoder_subjects(results)
     for subject in subjects or everyone:
         if winner and (chosen := best_on_validation(stored, results, subject)) and chosen[0] != winner:
@@ -66,8 +69,8 @@ def disagreement(stored: StoredStudy, subjects: Sequence[str] | None = None) -> 
     scope = " over all subjects" if len(everyone) > 1 else ""
     metric = stored.facts["study"]["sweep"].get("metric", "auc")
     return (
-        f"Validation and test disagree: '{winner}' has the highest test AUC{scope}, but `train --study` goes by "
-        f"validation {metric} and takes {taken}. Early stopping and searches make validation scores optimistic, more "
-        "for some models than for others. --model takes any model, but the test score of one that is chosen by it is "
-        "optimistic too."
+        f"Validation and test disagree: '{winner}' has the highest test {metric_name(compared)}{scope}, but {chooser} "
+        f"goes by validation {metric} and takes {taken}. Early stopping and searches make validation scores "
+        "optimistic, more for some models than for others. `train --study --model` takes any model, but the test score "
+        "of one that is chosen by it is optimistic too."
     )

@@ -5,8 +5,9 @@ import textwrap
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import cycle
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from p300lit.analysis.rows import model_rows, result_row
 from p300lit.analysis.types import (
@@ -16,6 +17,7 @@ from p300lit.analysis.types import (
     Progress,
     ResultRow,
     ScoredSplit,
+    SearchedKey,
     SplitResult,
     StatusRow,
     StoredData,
@@ -29,7 +31,13 @@ from p300lit.models import users_kinds_in
 from p300lit.protocols import POOLED
 from p300lit.tracking.workspace import Workspace
 
+if TYPE_CHECKING:
+    from p300lit.study.schema import Compare
+
 log = logging.getLogger(__name__)
+# The shades of Matplotlib's tab20.
+_DARK = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
+_LIGHT = ("#aec7e8", "#ffbb78", "#98df8a", "#ff9896", "#c5b0d5", "#c49c94", "#f7b6d2", "#c7c7c7", "#dbdb8d", "#9edae5")
 
 
 class StoredStudy:
@@ -81,6 +89,12 @@ class StoredStudy:
     def exists(self) -> bool:
         return bool(self.facts)
 
+    @property
+    def compare(self) -> "Compare":
+        from p300lit.study.schema import Compare  # loads pydantic, which `status` can do without
+
+        return Compare(**self.facts["study"]["compare"])
+
     def path(self, signature: str, part: str) -> Path:
         return self.folder / f"{signature}.{part}"
 
@@ -119,6 +133,10 @@ class StoredStudy:
             for changes, names in notes.items()
         ]
 
+    def colours(self) -> dict[str, str]:
+        """Each model's, in the report and in MLflow. It stays the same when others are added or removed."""
+        return dict(zip(self.facts["history"], cycle(_DARK + _LIGHT), strict=False))
+
     def revision(self, model: str) -> int:
         return [r["signature"] for r in self.facts["history"][model]].index(self.facts["models"][model]) + 1
 
@@ -147,6 +165,21 @@ class StoredStudy:
     def progress(self, model: str) -> Progress:
         return cast(Progress, read_json(self.path(self.facts["models"][model], "progress.json")) or {})
 
+    def kept_params(self, model: str) -> dict[str, list[dict[str, Any]]]:
+        """By the label of each search, the parameters of the trials whose predictions are averaged, the best first."""
+        units = {unit.get("search", unit["label"]): unit for unit in self.units(model)}
+        averages = any(len(unit.get("kept", [])) > 1 for unit in units.values())
+        trials = self.progress(model).get("trials", []) if averages else []
+        params = {(trial["unit"], trial["number"]): trial["params"] for trial in trials}
+        return {
+            search: [unit["params"], *(params.get((search, number), {}) for number in unit.get("kept", [])[1:])]
+            for search, unit in units.items()
+        }
+
+    def searched_keys(self, model: str) -> dict[str, SearchedKey]:
+        """What each key of the model's search does, as far as that has been found out."""
+        return (read_json(self.path(self.facts["models"][model], "searched.json")) or {}).get("keys", {})
+
     def definition(self, model: str) -> dict[str, Any]:
         return self.facts["history"][model][self.revision(model) - 1]["definition"]
 
@@ -174,16 +207,13 @@ class StoredStudy:
     def rows(self) -> list[ResultRow]:
         """The results of the models that have finished, with the published figures beside them."""
         rows = []
-        for model in self.facts["models"]:
-            result = self.result(model)
-            if result:
-                searches = {unit["label"]: unit.get("search", unit["label"]) for unit in result["units"]}
-                chosen = {searches[unit["label"]]: unit["params"] for unit in result["units"]}
-                for row in model_rows(model, result["splits"]):
-                    labels = {searches[s["unit"]] for s in result["splits"] if _belongs(s, row)}
-                    if len(labels) == 1 and (params := chosen[labels.pop()]):
-                        row["params"] = params
-                    rows.append(result_row({**row, **self._published(row)}))
+        for model, result in self.results().items():
+            searches = {unit["label"]: unit.get("search", unit["label"]) for unit in result["units"]}
+            kept = self.kept_params(model)
+            for row in model_rows(model, result["splits"]):
+                labels = {searches[split["unit"]] for split in result["splits"] if _belongs(split, row)}
+                chosen = _chosen(kept[labels.pop()]) if len(labels) == 1 else {}
+                rows.append(result_row({**row, **chosen, **self._published(row)}))
         return rows
 
     def _published(self, row: ResultRow) -> Metrics:
@@ -219,6 +249,15 @@ class StoredStudy:
             }
             rows.append(row)
         return rows
+
+
+def _chosen(kept: list[dict[str, Any]]) -> Metrics:
+    """The fields that say which settings a row's scores come from."""
+    if not kept[0]:
+        return {}
+    if len(kept) == 1:
+        return {"params": kept[0]}
+    return {"params": kept[0], "averaged_params": kept}
 
 
 def _belongs(split: SplitResult, row: ResultRow) -> bool:

@@ -25,6 +25,13 @@ class Revision(TypedDict):
     definition: dict[str, Any]  # settings under dotted keys
 
 
+class Effort(TypedDict):
+    """What calibration costs a subject, on average."""
+
+    all_flashes: float  # in the size `all`, with those that were rejected or purged
+    seconds_per_flash: float | None  # with the pauses between characters; None where flashes have no times
+
+
 class EnteredFacts(TypedDict):
     """What the engine knows of a study as it starts. An upgraded study may lack the keys that are not required."""
 
@@ -40,6 +47,7 @@ class EnteredFacts(TypedDict):
     has_eog: NotRequired[bool]
     grouping: str  # what test sets keep whole
     splitting: NotRequired[int]  # the version of the protocols
+    effort: NotRequired[Effort]
     uses_own_steps: NotRequired[bool]  # whether users' LightningModules were trained by their own steps
 
 
@@ -130,6 +138,14 @@ class ModelResult(TypedDict):
     asked: NotRequired[dict[str, Any]]  # what else it depends on: see `StoredResult`
 
 
+class SearchedKey(TypedDict):
+    """What one searched key of a model does."""
+
+    stages: list[str]  # those of "pretraining" and "fine-tuning" that it reaches; none for a model without transfer
+    acts: bool
+    warning: str | None
+
+
 class TrialEntry(TypedDict):
     """One trial in a model's progress. An upgraded one may lack the keys that are not required."""
 
@@ -190,24 +206,35 @@ class ResultRow(TypedDict):
     n_val: NotRequired[float]
     n_purged: NotRequired[float]
     auc_gain: NotRequired[float]  # of a search over the model's defaults
-    auc_gain_low: NotRequired[float]
-    auc_gain_high: NotRequired[float]
+    auc_gain_low: NotRequired[float | None]
+    auc_gain_high: NotRequired[float | None]
     auc_gain_verdict: NotRequired[str]
     text: NotRequired[str]  # what was spelled
     char_accuracy_by_repetition: NotRequired[list[float | None]]
     flashes: NotRequired[float]  # for one character
     stop_flashes: NotRequired[float]
     params: NotRequired[dict[str, Any]]
+    averaged_params: NotRequired[list[dict[str, Any]]]  # of each trial whose predictions are averaged, the best first
+    baseline: NotRequired[str]  # this and the next: see `Saving`
+    flashes_to_match: NotRequired[int | None]
+    flashes_to_match_low: NotRequired[int | None]
+    flashes_to_match_high: NotRequired[int | None]
+    curve_gain: NotRequired[float]
+    curve_gain_low: NotRequired[float | None]
+    curve_gain_high: NotRequired[float | None]
+    curve_gain_p: NotRequired[float | None]
+    curve_gain_verdict: NotRequired[str]
     published_auc: NotRequired[float]
 
 
 class ComparisonRow(TypedDict):
-    """A paired test of `model`, which has the higher test AUC, against another."""
+    """A paired test of `model` against the baseline, or without one against a model with a lower score."""
 
     subject: str
     calibration: Size
     model: str
     against: str
+    metric: str
     difference: float
     low: float | None
     high: float | None
@@ -220,7 +247,7 @@ class ComparisonRow(TypedDict):
     p_holm: float | None
     significant: bool
     verdict: str
-    remark: str | None
+    remark: None
 
 
 class ImportanceRow(TypedDict):

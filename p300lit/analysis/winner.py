@@ -2,7 +2,7 @@
 
 import logging
 
-from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement, finished
+from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import UnitResult
 from p300lit.data.description.survey import match_names
@@ -26,7 +26,7 @@ def unit_decoder(stored: StoredStudy, unit: UnitResult) -> Decoder:
 
 def winning_decoder(stored: StoredStudy, model: str | None, subject: str | None, trust: bool) -> Decoder:
     """The choice goes by validation scores alone, at the largest calibration size."""
-    results = finished(stored)
+    results = stored.results()
     if not results:
         raise UserError(f"The study '{stored.name}' has no results yet.")
     if model and model not in results:

@@ -102,9 +102,10 @@ def init(
         The file to write. Relative paths in it start from its folder.
     force : bool, default False
         Whether to replace the file if it exists.
-    template : {'baselines', 'sweep', 'transfer'}, optional
-        Linear models alone; a search over a CNN-LSTM beside them; or a network that is pretrained and frozen,
-        fine-tuned, and trained from scratch. Without one, the baselines come with a search of a linear model.
+    template : {'baselines', 'sweep', 'transfer', 'frozen'}, optional
+        Linear models alone; a search over a CNN-LSTM beside them; EEGNet pretrained and frozen, fine-tuned, and
+        from scratch; or a search over Maddula's pretrained and frozen 3D network, by calibration size. Without one,
+        the baselines come with a search of a linear model.
     **options
         Keys of a study's `data`, as for `p300lit.read`.
 

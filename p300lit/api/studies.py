@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from p300lit.analysis.gains import with_gains
+from p300lit.analysis.results import result_rows
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ImportanceRow, StatusRow
 from p300lit.api.paths import Where, optional_path
@@ -119,7 +119,7 @@ def _unshown(name: str, done: int, total: int) -> None:
 
 
 def _rows(stored: StoredStudy) -> Rows:
-    return [dict(row) for row in with_gains(stored, stored.rows())]
+    return [dict(row) for row in result_rows(stored)]
 
 
 def results(study: Where, *, workspace: Where = "mlruns") -> Rows:

@@ -42,14 +42,17 @@ def init(
     paths: Paths,
     out: Annotated[Path, Option(metavar="FILE", help="The study file to write.")] = Path("study.yaml"),
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
-    template: Annotated[str | None, Option(metavar="NAME", help="baselines, sweep or transfer.")] = None,
+    template: Annotated[str | None, Option(metavar="NAME", help="baselines, sweep, transfer or frozen.")] = None,
     *,
     data: dict[str, Any],
 ) -> None:
     """Write a commented study file for these recordings."""
     print(p300lit.init(paths, out, force=force, template=template, **data))
     if template is None:
-        say("Other starts: --template baselines, --template sweep (a network's search), --template transfer.")
+        say(
+            "Other starts: --template baselines, --template sweep (a network's search), --template transfer, and "
+            "--template frozen (a search of the pretrained 3D network)."
+        )
     say(f"Next: p300lit run {out}")
 
 

@@ -43,8 +43,8 @@ def _stored(workspace: Path, study: str) -> "StoredStudy":
 def _show(
     stored: "StoredStudy", form: Format, *, compare: bool = False, subjects: bool = False, ran: bool = False
 ) -> None:
-    from p300lit.analysis.gains import with_gains
     from p300lit.analysis.notes import study_notes
+    from p300lit.analysis.results import result_rows
     from p300lit.report.text import tables
 
     if compare:
@@ -54,24 +54,32 @@ def _show(
         pairs = comparisons.pairs()
         _print(pairs, lambda: [tables.comparison_table(pairs)], comparisons.notes(), form)
         return
-    rows, brief = with_gains(stored, stored.rows()), form == Format.table
-    in_full = [tables.results_table(rows, brief=brief), tables.spelling_table(rows), tables.chosen_table(rows)]
-
-    def spread(table: "Table", *, by_subject: bool) -> list[str]:
-        is_shown = table.has_spread and form in (Format.table, Format.latex)
-        if not is_shown:
-            return []
-        return [tables.spread_note(rows, by_subject=by_subject)]
-
-    if not brief:
-        _print(rows, lambda: in_full, [*spread(in_full[0], by_subject=True), *study_notes(stored)], form)
-        return
+    from p300lit.report.text.choices import chosen_table
     from p300lit.report.text.summary import Summary
 
+    rows, brief = result_rows(stored), form == Format.table
+    if form in (Format.json, Format.csv):
+        _print(rows, list, study_notes(stored), form)
+        return
     summary = Summary(stored, rows)
-    table = summary.table()
-    notes = [*summary.verdict(keep=ran), *spread(table, by_subject=False), *study_notes(stored)]
-    _print(rows, lambda: [table], notes, form)
+    verdict = summary.verdict(keep=ran)
+    in_full = [tables.results_table(rows, brief=brief), tables.spelling_table(rows), chosen_table(stored, rows)]
+
+    def spread(table: "Table", *, by_subject: bool) -> list[str]:
+        return [tables.spread_note(rows, by_subject=by_subject)] if table.has_spread else []
+
+    curves = [verdict.curves] if verdict.curves else []
+    if not brief:
+        _print(rows, lambda: [*in_full, *curves], [*spread(in_full[0], by_subject=True), *study_notes(stored)], form)
+        return
+    scores, choices = summary.table(), list(verdict.choices.values())
+    notes = [*spread(scores, by_subject=False), *study_notes(stored)]
+    if curves:
+        _print(rows, lambda: curves, verdict.answer, form)
+        print()
+        _print(rows, lambda: list(filter(None, [scores, verdict.chosen])), [*choices, *notes], form)
+    else:
+        _print(rows, lambda: [scores], [*verdict.answer, *choices, *notes], form)
     if subjects:
         print()
         _print(rows, lambda: in_full, spread(in_full[0], by_subject=True), form)

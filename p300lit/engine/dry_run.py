@@ -11,6 +11,7 @@ import optuna
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ModelResult
 from p300lit.data.epoching.cache import open_epochs
+from p300lit.engine.key_check import check_keys_here
 from p300lit.engine.runner import planning
 from p300lit.errors import UserError
 from p300lit.files import read_json
@@ -56,6 +57,9 @@ class DryRun:
 def dry_run(loaded: Loaded, workspace: Workspace, workers: int, fast: bool | None) -> DryRun:
     """It reads and cuts the recordings into the workspace's cache, and records nothing of the study."""
     with planning(loaded, workspace, None, fast) as (plan, models, _, _):
+        for model in models:
+            if model.searching_units:
+                check_keys_here(model)
         pace, stored, counted = Pace(plan.store.fast), StoredStudy(workspace, plan.study.name), set[str]()
         forecasts = [_Forecaster(model, stored, pace, counted).forecast() for model in models if model.units]
         cached = {model.epochs(model.base).key: model.epochs(model.base).epochs.X.nbytes for model in models}

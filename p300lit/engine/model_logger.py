@@ -1,15 +1,17 @@
 """What one model writes to MLflow besides its trials and its pretraining: its parent run, and test results."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 import pandas as pd
 import yaml
 
-from p300lit.analysis.gains import with_gains
+from p300lit.analysis.results import with_gains
 from p300lit.analysis.rows import metric_of, model_rows
+from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Metrics, ModelResult, ResultRow
 from p300lit.decoder.decoder import Decoder
@@ -21,11 +23,11 @@ from p300lit.sweep.search import Search
 from p300lit.sweep.trial import Trial
 from p300lit.text import to_csv
 from p300lit.tracking.curves import CurveCallback
-from p300lit.tracking.descriptions import describe_run, links_to
+from p300lit.tracking.descriptions import PRETRAINING_RUNS, describe_run, links_to
 from p300lit.tracking.model_runs import ModelRuns
 from p300lit.tracking.models import log_model, mark_former_winners
 from p300lit.tracking.pyfunc import save_model
-from p300lit.tracking.runs import PARENT, RunRef
+from p300lit.tracking.runs import COLOUR, PARENT, RunRef
 from p300lit.tracking.stores import Stores
 from p300lit.training.trainers import joined_trainers
 
@@ -46,6 +48,15 @@ def run_metrics(row: ResultRow, objective: str) -> Metrics:
     return {"score": metric_of(row, f"val_{objective}")} | named
 
 
+def merged_settings(each: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Those of averaged trials. Where they differ, a setting is the list of their values."""
+    merged = {}
+    for name in dict.fromkeys(name for settings in each for name in settings):
+        values = [settings.get(name) for settings in each]
+        merged[name] = values[0] if all(value == values[0] for value in values) else values
+    return merged
+
+
 class ModelLogger:
     """The writer of one model's results to MLflow."""
 
@@ -53,6 +64,7 @@ class ModelLogger:
         self.model, self.stored, self.experiment = model, stored, stores.experiment
         tags = {"model": model.name, "kind": model.entry.kind, "data": model.plan.dataset.key}
         tags |= {"seed": str(model.study.seed), "data_source": model.study.data.source}
+        tags[COLOUR] = stored.colours()[model.name]
         self.runs = ModelRuns(stores, revision_title(model.name, stored.revision(model.name)), tags)
         # Otherwise a unit's test is logged in the run of the trial that won it.
         self.has_test_runs = len(model.units) > len(model.searching_units) or model.study.sweep.keep > 1
@@ -100,21 +112,23 @@ class ModelLogger:
                     self.experiment.log(search.storage.runs.run_of(trial), tags={"kept": ranks[trial.number]})
 
     def open_test(self, choice: Choice) -> CurveCallback | None:
-        """Give the choice its run. Returns what logs the learning curve, unless the run has it already."""
+        """Give the choice its run. Returns what logs the learning curve, if the run is to get one."""
         if not self.has_test_runs:
             choice.run = choice.trial_runs[0]
             return None
         choice.run = self._test_run(choice)
+        if choice.unit.is_uncalibrated:
+            return None
         return CurveCallback(self.experiment, choice.run)
 
     def _test_run(self, choice: Choice) -> RunRef:
         """The parent itself serves where there is only one unit."""
-        unit, settings = choice.unit, choice.candidates[0].settings()
+        unit, each = choice.unit, [candidate.settings() for candidate in choice.candidates]
         if not unit.label:
             return self.runs.parent
         # A run's parameters cannot change, so another winner gets another run.
-        key = f"test-{digest(self.model.signature, unit.label, *[settings] * self.model.searches)}"
-        return self.runs.open_child(key, unit.label, unit.tags | {"stage": "test"}, settings)
+        key = f"test-{digest(self.model.signature, unit.label, *each if self.model.searches else ())}"
+        return self.runs.open_child(key, unit.label, unit.tags | {"stage": "test"}, merged_settings(each))
 
     def log_test(self, choice: Choice, row: ResultRow, decoder: Decoder) -> None:
         """Scores on each split, predictions and the model. A trial keeps the validation scores that made it win."""
@@ -142,10 +156,26 @@ class ModelLogger:
         self._log_dataset(run)
         tags = {"winner": "true", "trained_by": joined_trainers(one.row["trained_by"] for one in tested)}
         if choice.pretraining_runs:
-            tags["pretraining_runs"] = " ".join(choice.pretraining_runs)
+            tags[PRETRAINING_RUNS] = " ".join(choice.pretraining_runs)
+        if len(choice.trial_runs) > 1:
+            tags["averaged_trials"] = " ".join(map(str, choice.settings["kept"]))
         self.experiment.log(run, metrics=metrics, series=series, tags=tags, model=logged)
+        if run is not self.runs.parent:  # whose description is the study's to write
+            self._describe_test(run, choice)
         if choice.unit.label and self.has_test_runs:
             self.experiment.close(run, "complete")
+
+    def _describe_test(self, run: RunRef, choice: Choice) -> None:
+        text = ""
+        if len(choice.trial_runs) > 1:
+            trials = zip(choice.settings["kept"], choice.trial_runs, strict=True)
+            links = links_to(self.experiment, {f"trial {number}": of_trial.id for number, of_trial in trials})
+            text = (
+                f"These scores are those of the averaged predictions of {links}. A parameter in which they differ "
+                "lists their values in that order."
+            )
+        if text or choice.pretraining_runs:
+            describe_run(self.experiment, run, text)
 
     def unmark_former_winners(self, earlier: ModelResult | None, choices: list[Choice]) -> None:
         """More trials may have found other winners."""
@@ -162,7 +192,9 @@ class ModelLogger:
             served = [choice for choice in choices if choice.unit.search == search.search]
             tests = {choice.unit.label or self.runs.title: choice.result["run"] for choice in served}
             links = links_to(self.experiment, tests)
-            text = f"This trial was kept. The models with its settings, and their test scores: {links}"
+            count = len(served[0].trial_runs)
+            averaged = f", as one of {count} whose predictions are averaged" if count > 1 else ""
+            text = f"This trial was kept{averaged}. The models with its settings, and their test scores: {links}"
             for run in served[0].trial_runs:
                 describe_run(self.experiment, run, text)
 
@@ -171,13 +203,23 @@ class ModelLogger:
         for run in {run.id: run for run in (*test_runs, self.runs.parent)}.values():
             self.experiment.close(run, "failed", {"reason": reason})
 
+    def _calibration_curve(self, pooled: Sequence[ResultRow]) -> list[tuple[int, float]]:
+        """Its steps are flashes, and `all` stands at their mean number."""
+        if self.model.study.protocol.calibration == ["all"]:
+            return []
+        in_all = round(self.stored.facts["effort"]["all_flashes"])
+        sizes = (row["calibration"] for row in pooled)
+        steps = [size if isinstance(size, int) else in_all for size in sizes]
+        return [(step, row["auc"]) for step, row in zip(steps, pooled, strict=True) if row["auc"] is not None]
+
     def close(self, result: ModelResult) -> None:
-        """The parent gets the summary over all subjects, at the last calibration size."""
+        """The parent gets the summary over all subjects, at the largest calibration size."""
         rows = with_gains(self.stored, model_rows(self.model.name, result["splits"]))
         pooled = [row for row in rows if row["subject"] == "all"]
-        points = [(r["calibration"], r["auc"]) for r in pooled if isinstance(r["calibration"], int) and r["auc"]]
-        curve = {"calibration_test_auc": points}
-        best = result["units"][0]["params"] if len(self.model.searching_units) == 1 else {}
+        pooled.sort(key=lambda row: size_order(row["calibration"]))
+        curve = {"calibration_test_auc": self._calibration_curve(pooled)}
+        kept = list(self.stored.kept_params(self.model.name).values())
+        best = merged_settings(kept[0]) if len(self.model.searching_units) == 1 else {}
         with self.runs.artifacts(self.runs.parent) as folder:
             (folder / "summary.csv").write_text(to_csv(rows), encoding="utf-8")
         if self.model.searches:

@@ -32,6 +32,7 @@ from p300lit.models.custom.code import edited_files, naming
 from p300lit.models.custom.names import can_be_imported
 from p300lit.models.devices import warn_of_slow_precision
 from p300lit.models.kinds import defaults_of
+from p300lit.protocols.effort import flashes_in_all, seconds_per_flash
 from p300lit.protocols.splits import SPLITTING, grouping
 from p300lit.study.candidate import Candidate, check_models
 from p300lit.study.defaults import has_todays_defaults, with_stored_defaults
@@ -183,6 +184,10 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
         "has_eog": dataset.survey.has_eog,
         "grouping": grouping(plan.events, plan.study.protocol),
         "splitting": SPLITTING,
+        "effort": {
+            "all_flashes": flashes_in_all(plan.events, plan.splits),
+            "seconds_per_flash": seconds_per_flash(plan.events),
+        },
         "uses_own_steps": True,
     }
     for note in stored.enter(

@@ -7,6 +7,7 @@ from functools import partial
 
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.errors import counted
+from p300lit.files import seed_from
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.units import Unit
 from p300lit.sweep.inheritance import comparable, restored, still_fitting
@@ -39,7 +40,7 @@ def open_searches(
         facts |= {"title": f"{title} {unit.search}".strip()}
         name = "/".join(filter(None, (model.study.name, title, unit.search)))
         steps = Steps.of(model.study.sweep, len(unit.tuning), optuna_pruner(model.study.sweep))
-        storage = TrialStorage.create(stores, name, model, steps, facts, partial(start, unit))
+        storage = TrialStorage.create(stores, name, model, steps, facts, partial(start, unit), _seed(model, unit))
         searches.append(Search(model, unit, storage, steps, pretraining))
     count = sum(len(start.trials) for start in starts if start.is_restored)
     if count:
@@ -55,6 +56,12 @@ def open_searches(
             f"{model.name}: kept {kept} of {counted(offered, 'earlier trial')}, which still fit the search.{advice}"
         )
     return searches
+
+
+def _seed(model: ModelPlan, unit: Unit) -> int:
+    """A pretrained model's searches draw the same points at every calibration size, and so share their pretraining."""
+    label = unit.search_at_any_size if model.base.start else unit.search
+    return seed_from(model.study.seed, model.name, label)
 
 
 def tell_how_searches_ended(model: str, searches: list[Search]) -> None:

@@ -7,6 +7,7 @@ from p300lit.analysis.types import ModelResult, SplitResult
 from p300lit.engine.choices import Choice, choices_of
 from p300lit.engine.evaluation_stage import EvaluationStage
 from p300lit.engine.jobs import ModelJobs
+from p300lit.engine.key_check import KeyCheck
 from p300lit.engine.model_logger import ModelLogger
 from p300lit.engine.progress import ModelProgress, OnProgress
 from p300lit.engine.search_stage import Kept, SearchStage
@@ -43,6 +44,7 @@ class ModelStages:
         earlier_trials = trials_of(self.stored, model.name)
         self.tally.earlier_trials += sum(trial["state"] in ("complete", "pruned") for trial in earlier_trials)
         if result.earlier and self.logger.is_closed and result.is_whole() and result.answers(self._open_searches()):
+            yield from self._check_keys(probes=False)
             self._count_fits(result.earlier)
             self.progress.already_finished()
             return
@@ -51,6 +53,7 @@ class ModelStages:
         self.progress.write("running")
         kept: Kept = {}
         if searches:
+            yield from self._check_keys(probes=any(search.remaining for search in searches))
             stage = SearchStage(model, searches, self.jobs, self.progress)
             yield from stage.search()
             kept = yield from stage.choose()
@@ -63,6 +66,10 @@ class ModelStages:
             self.progress.write("failed", self.jobs.failure)
             return
         self._finish(result, searches, choices)
+
+    def _check_keys(self, *, probes: bool) -> Script:
+        if self.model.searches:
+            yield from KeyCheck(self.model, self.stored, self.jobs).script(probes=probes)
 
     def _open_searches(self) -> list[Search]:
         searches = open_searches(self.model, self.stores, self.stored, self.logger.runs.tags, self.pretraining)

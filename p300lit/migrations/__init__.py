@@ -9,6 +9,7 @@ from p300lit.migrations.marks import Marks
 from p300lit.migrations.outdated import corrections_of, is_outdated, notes_on, stopping_methods
 from p300lit.migrations.readings import open_dataset
 from p300lit.migrations.studies import upgraded_folder, with_inherited_facts
+from p300lit.migrations.trials import sampler_seed
 from p300lit.migrations.views import FORMER_VIEW
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "notes_on",
     "open_dataset",
     "read_aliases",
+    "sampler_seed",
     "stated_preprocessing",
     "stopping_methods",
     "stored_name",

@@ -1,10 +1,13 @@
-"""The first release kept each trial's scores and curve in Optuna alone."""
+"""What earlier releases did not note of their searches: each trial's scores and curve, and the sampler's seed."""
 
 import shutil
 import tempfile
+from collections.abc import Mapping
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
+
+from p300lit.files import seed_from
 
 
 def with_scores_and_curves(root: Path, prefix: str, trials: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -41,3 +44,10 @@ def _records(root: Path, prefix: str) -> dict[tuple[str, int], dict[str, Any]]:
         except (OptunaError, SQLAlchemyError):  # it is damaged, which the next run mends
             return {}
     return records
+
+
+def sampler_seed(facts: Mapping[str, Any], study_seed: int, model: str, search: str) -> int:
+    """The seed that a search's `facts` note. Up to the third release there was none, and each drew by its label."""
+    if "seed" in facts:
+        return facts["seed"]
+    return seed_from(study_seed, model, search)

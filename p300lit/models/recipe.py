@@ -24,6 +24,7 @@ class ModelDefaults:
     promising: dict[str, Any] = field(default_factory=dict)  # where that search looks first, if far from the defaults
     arithmetic: int = 0  # raise it when the same fit of this model would give another result
     added: dict[str, Any] = field(default_factory=dict)  # newer parameters, with the value that their absence means
+    published: dict[str, Any] = field(default_factory=dict)  # the source's settings, under the keys of a definition
 
     def preprocessing(self, stated: Mapping[str, Any]) -> dict[str, Any]:
         """The stated settings over the model's own, whose stop band means nothing for another band."""

@@ -3,12 +3,14 @@
 import logging
 
 from p300lit.analysis.comparison import Comparisons
-from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement, finished, size_order
+from p300lit.analysis.results import with_gains
+from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.errors import UserError, counted, listing, redact
 from p300lit.files import safe_name
 from p300lit.protocols import POOLED
-from p300lit.report.text import verdict as prose
+from p300lit.report.text.conclusions import verdict_of
+from p300lit.report.text.tables import Table
 from p300lit.study.schema import Sweep
 from p300lit.tracking.descriptions import DESCRIPTION, as_markdown, describe_run, offer_to_experiment
 from p300lit.tracking.models import check_model_name, register
@@ -19,6 +21,7 @@ from p300lit.tracking.views import saved_views
 __all__ = ["check_model_name", "present", "present_stored", "register_winners"]
 
 log = logging.getLogger(__name__)
+_LONGEST = 3500  # characters of a description before its links; older servers cut a tag at 5000
 _REBUILD = "`p300lit run` with --rebuild brings back all that was deleted."
 
 
@@ -32,7 +35,8 @@ def present(stored: StoredStudy, experiment: Experiment) -> None:
     for model, text in by_model.items():
         parent = experiment.known.get(stored.facts["models"][model])
         if parent:
-            describe_run(experiment, parent, text)
+            describe_run(experiment, parent, text, _pretraining_runs(stored, experiment, model))
+    experiment.colour_runs(stored.colours())
     _tell_of_deleted(stored, experiment)
 
 
@@ -53,7 +57,7 @@ def _views(stored: StoredStudy) -> dict[str, str]:
         names = [key.removeprefix("search.") for key in stored.definition(model) if key.startswith("search.")]
         if names:
             searches[model] = names
-    results = finished(stored)
+    results = stored.results()
     subjects = [subject for subject in decoder_subjects(results) if subject != POOLED]
     sizes = {unit["calibration"] for result in results.values() for unit in result["units"]}
     return saved_views(
@@ -65,38 +69,45 @@ def _views(stored: StoredStudy) -> dict[str, str]:
     )
 
 
-def _markdown(*paragraphs: str) -> str:
-    return as_markdown("\n\n".join(filter(None, paragraphs)))[:4500]
+def _markdown(*blocks: str | Table | None) -> str:
+    """Paragraphs and tables, as many as a tag has room for."""
+    text = ""
+    for block in filter(None, blocks):
+        longer = f"{text}\n\n{_table(block) if isinstance(block, Table) else as_markdown(block)}".lstrip()
+        if len(longer) <= _LONGEST:
+            text = longer
+    return text
+
+
+def _table(table: Table) -> str:
+    header, *rows = ([as_markdown(cell).replace("|", "\\|") for cell in row] for row in (table.header, *table.rows))
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
-    """Of the study, and of each model that has a score. The verdict is the one that opens the report."""
-    rows, comparisons = stored.rows(), Comparisons(stored)
-    sizes = sorted({row["calibration"] for row in rows}, key=size_order)
+    """Of the study, and of each model that has a score."""
+    verdict = verdict_of(Comparisons(stored), with_gains(stored, stored.rows()))
     waiting = [model for model in stored.facts["models"] if not stored.result(model)]
-    notes = []
-    if waiting:
-        notes.append(f"No results yet for {listing(waiting)}.")
+    notes = [f"No results yet for {listing(waiting)}."] if waiting else []
     if stored.facts["data"]["simulated"]:
         notes.append("The data are simulated.")
-    verdict, by_model = "", {}
-    if sizes and (sizes[-1], POOLED) in comparisons.samples and (intervals := comparisons.intervals(sizes[-1])):
-        final = {row["model"]: row for row in rows if (row["subject"], row["calibration"]) == (POOLED, sizes[-1])}
-        pairs = [
-            p for p in comparisons.pairs(subjects=False) if (p["subject"], p["calibration"]) == (POOLED, sizes[-1])
-        ]
-        lines = prose.answer(intervals, pairs, final[next(iter(intervals))], comparisons.alpha)
-        if len(sizes) > 1:
-            lines = [f"At calibration {sizes[-1]}:", *lines]
-        verdict = " ".join(lines)
-        for model, interval in intervals.items():
-            of_model = prose.answer({model: interval}, [], final[model], comparisons.alpha)
-            chosen = final[model].get("params")
-            if chosen:
-                of_model.append(f"Its search chose {listing(f'{name} = {value}' for name, value in chosen.items())}.")
-            others = f"In the whole study: {verdict}" if len(intervals) > 1 else ""
-            by_model[model] = _markdown(" ".join(of_model), others, " ".join(notes))
-    return _markdown(verdict, " ".join(notes), stored.facts["study"].get("description") or ""), by_model
+    caveats, by_model = " ".join(notes), {}
+    for model, score in verdict.scores.items():
+        chosen = verdict.chosen and Table(
+            verdict.chosen.header, [row for row in verdict.chosen.rows if row[0] == model]
+        )
+        whole = f"In the whole study: {verdict.lead}" if len(verdict.scores) > 1 else ""
+        blocks = [verdict.savings.get(model), score, caveats, verdict.choices.get(model)]
+        by_model[model] = _markdown(verdict.curves, *blocks, chosen if chosen and chosen.rows else None, whole)
+    description = stored.facts["study"].get("description")
+    whole = _markdown(verdict.curves, *verdict.answer, caveats, *verdict.choices.values(), verdict.chosen, description)
+    return whole, by_model
+
+
+def _pretraining_runs(stored: StoredStudy, experiment: Experiment, model: str) -> list[str]:
+    """The ids of those that the model's tested fits start from."""
+    keys = dict.fromkeys(f"pretraining-{key}" for split in stored.splits(model) for key in split["fits"])
+    return [experiment.known[key].id for key in keys if key in experiment.known]
 
 
 def _tell_of_deleted(stored: StoredStudy, experiment: Experiment) -> None:
@@ -126,7 +137,7 @@ def _tell_of_deleted(stored: StoredStudy, experiment: Experiment) -> None:
 
 def register_winners(stored: StoredStudy, experiment: Experiment, name: str) -> None:
     """The models that `p300lit.winner` gives: one version, or one with an alias for each subject."""
-    results, runs, chosen = finished(stored), {run.id: run for run in experiment.known.values()}, []
+    results, runs, chosen = stored.results(), {run.id: run for run in experiment.known.values()}, []
     for subject in (subjects := decoder_subjects(results)):
         best = best_on_validation(stored, results, subject)
         if not best:
@@ -135,9 +146,9 @@ def register_winners(stored: StoredStudy, experiment: Experiment, name: str) -> 
         if not run or run.deleted:
             raise UserError(f"--register: MLflow lacks the run of the winner, '{best[0]}'. {_REBUILD}")
         chosen.append((run, best[0], subject))
-    warning = disagreement(stored)
+    warning = disagreement(stored, chooser="--register")
     if warning:
-        log.warning(warning.replace("train --study", "--register").partition(" --model takes")[0])
+        log.warning(warning)
     for run, model, subject in chosen:
         alias = f"subject-{safe_name(subject).replace('.', '-')}" if len(subjects) > 1 else ""
         address = register(experiment, run, name, {"study": stored.name, "model": model, "subject": subject}, alias)

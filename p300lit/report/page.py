@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
-from p300lit.analysis.gains import with_gains
+from p300lit.analysis.results import result_rows
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.files import atomic, digest, read_json, safe_name, write_json, write_text
 from p300lit.report.figures.drawing import styled, to_pdf
@@ -28,7 +28,7 @@ def write_page(stored: StoredStudy, out: Path | None, export: Path | None) -> Pa
         sections = _write(stored, out)
         if export:
             _export(sections, export)
-            write_text(export / "results-in-full.csv", to_csv(with_gains(stored, stored.rows())))
+            write_text(export / "results-in-full.csv", to_csv(result_rows(stored)))
     return out
 
 
@@ -53,7 +53,7 @@ def _export(sections: list[Section], folder: Path) -> None:
     for section in sections:
         for name, text in section.files.items():
             write_text(folder / name, text)
-        for exhibit in section.exhibits:
+        for exhibit in filter(None, [section.lead, *section.exhibits]):
             if exhibit.table:
                 write_text(folder / f"{exhibit.name}.csv", exhibit.table.csv())
                 write_text(folder / f"{exhibit.name}.tex", exhibit.table.latex())

@@ -7,6 +7,22 @@ _SPELLER_METRICS = ("char_accuracy", "mean_char_accuracy", "itr", "stop_accuracy
 METRICS = (*FLASH_METRICS, *_SPELLER_METRICS)  # that a search can go by
 
 
+_NAMES = {
+    "auc": "AUC",
+    "f1": "F1",
+    "char_accuracy": "character accuracy",
+    "mean_char_accuracy": "mean character accuracy",
+    "itr": "transfer rate",
+    "stop_accuracy": "accuracy with stopping",
+    "stop_itr": "transfer rate with stopping",
+}
+
+
+def metric_name(metric: str) -> str:
+    """As it stands in a sentence."""
+    return _NAMES.get(metric, metric.replace("_", " "))
+
+
 def ranked_counts(label: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Targets and non-targets at or above each distinct score, from the highest down."""
     order = np.argsort(-score, kind="stable")

@@ -1,10 +1,14 @@
 """Confidence intervals and paired tests. All are two-sided."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special, stats
+
+from p300lit.scoring.metrics import flash_metrics
+
+_HALVINGS = 16  # of the range in which the end of an interval is sought
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,39 @@ def permutation_p(differences: np.ndarray) -> float:
     return float(np.mean(np.abs(sums) >= abs(differences.sum()) - 1e-12))
 
 
+def inverted_interval(
+    p_of: Callable[[np.ndarray], float], differences: np.ndarray, alpha: float
+) -> tuple[float, float] | None:
+    """The shifts of the differences that a test of their signs does not reject. None if it can reject none."""
+    reach = float(np.abs(differences).max()) + 1e-9
+    if p_of(differences + 2 * reach) > alpha:
+        return None
+    centre = max((np.mean(differences), np.median(differences)), key=lambda shift: p_of(differences - shift))
+
+    def edge(rejected: float) -> float:
+        kept, shift = float(centre), 0.0  # zero is tried first, so that the interval agrees with the p-value
+        for _ in range(_HALVINGS):
+            if not min(kept, rejected) < shift < max(kept, rejected):
+                shift = (kept + rejected) / 2
+            if p_of(differences - shift) > alpha:
+                kept = shift
+            else:
+                rejected = shift
+        return kept
+
+    return edge(-2 * reach), edge(2 * reach)
+
+
+def holm_levels(p_values: Sequence[float], alpha: float) -> list[float]:
+    """The level at which Holm's procedure tests each. All from its first failure on are held to that one's."""
+    levels, n_left = [0.0] * len(p_values), len(p_values)
+    for index in np.argsort(p_values, kind="stable"):
+        levels[index] = alpha / n_left
+        if p_values[index] <= levels[index]:
+            n_left -= 1
+    return levels
+
+
 def holm(p_values: Sequence[float]) -> list[float]:
     order = np.argsort(p_values, kind="stable")
     adjusted = np.zeros(len(order))
@@ -115,8 +152,43 @@ def placements(label: np.ndarray, score: np.ndarray) -> np.ndarray:
     return np.where(label == 1, below / (label == 0).sum(), 1 - below / (label == 1).sum())
 
 
+def influences(metric: str, label: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """What `placements` are to the AUC, for any flash metric: how much each flash adds, times the size of its class."""
+    if metric == "auc":
+        return placements(label, score)
+    class_size = np.bincount(label)[label]
+    if metric == "average_precision":
+        return class_size * _added_average_precision(label, score)
+    # The others go by the threshold, so all flashes of one class on one side of it add the same.
+    whole, added = flash_metrics(label, score)[metric], np.zeros(len(label))
+    cell = 2 * label + (score > 0)
+    for value, first in zip(*np.unique(cell, return_index=True), strict=True):
+        without = flash_metrics(np.delete(label, first), np.delete(score, first))
+        added[cell == value] = whole - without.get(metric, whole)
+    return class_size * added
+
+
+def _added_average_precision(label: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The average precision minus that without each flash. Tied flashes are taken in their order."""
+    order = np.argsort(-score, kind="stable")
+    is_target, rank = label[order], np.arange(1, len(label) + 1)
+    hits, n_targets = np.cumsum(is_target), is_target.sum()
+    precision = is_target * hits / rank
+
+    def sum_below(values: np.ndarray) -> np.ndarray:
+        return values.sum() - np.cumsum(values)
+
+    # The targets below a flash that is left out move up a rank, and lose a hit if it was a target.
+    above, moved_up = np.cumsum(precision) - precision, is_target / np.maximum(rank - 1, 1)
+    without_other = (above + sum_below(hits * moved_up)) / n_targets
+    without_target = (above + sum_below((hits - 1) * moved_up)) / max(n_targets - 1, 1)
+    added = np.zeros(len(label))
+    added[order] = precision.sum() / n_targets - np.where(is_target, without_target, without_other)
+    return added
+
+
 def sampling_variance(label: np.ndarray, placed: np.ndarray, cluster: np.ndarray) -> Variance | None:
-    """The variance of an AUC, or of a mean or difference of AUCs, from the same of their placements.
+    """The variance of a metric, or of a mean or difference of metrics, from the same of their `influences`.
 
     `cluster` numbers the independent observations, as in Obuchowski (1997); with one for each flash this is
     DeLong's variance. None if a class lies in one cluster, which shows no variance.

@@ -3,9 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from p300lit.data.settings import Preprocess
 from p300lit.data.uniform.channels import can_find_eyes
 from p300lit.models.kinds import is_network
+from p300lit.scoring.evaluation import evaluate
+from p300lit.scoring.metrics import FLASH_METRICS
 from p300lit.settings import SettingError
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.plan import Plan
@@ -35,6 +39,7 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
         names = [model.name for model in models if any(one.preprocess.average > 1 for one in model.variants)]
         if names:
             raise SettingError(("spelling", key), f"it weighs single flashes, and '{names[0]}' has preprocess.average.")
+    _check_compared_metric(plan, models)
     if study.spelling.abstain and not (plan.events["dropped"] == "idle").any():
         log.warning("spelling.abstain: no flashes are marked as idle. To count false selections, set data.idle.")
     if study.protocol.purge and plan.events["onset"].isna().all():
@@ -54,6 +59,19 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
         variants = [variant.preprocess for model in stating for variant in model.variants]
         if any(getattr(one, key) for one in variants) and not any(key in one.filter_keys for one in variants):
             log.warning(f"preprocess.{key} does nothing: it needs {needs}.")
+
+
+def _check_compared_metric(plan: Plan, models: Sequence[ModelPlan]) -> None:
+    metric, place = plan.study.compare.metric, ("compare", "metric")
+    if metric in FLASH_METRICS:
+        return
+    epochs, rows = models[0].epochs(models[0].base).epochs, plan.splits[0].test
+    stops = metric.startswith("stop_")
+    if ("itr" if stops else metric) not in evaluate(epochs, (rows, np.zeros(len(rows)))):
+        raise SettingError(place, f"'{metric}' needs a speller's characters in the test set, and a rate their times.")
+    averages = any(variant.preprocess.average > 1 for model in models for variant in model.variants)
+    if stops and (averages or not plan.study.spelling.stopping):
+        raise SettingError(place, f"'{metric}' needs spelling.stopping, and no preprocess.average.")
 
 
 def _has_idle_pruner(model: ModelPlan) -> bool:

@@ -79,6 +79,7 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
     if path is not None:
         value["name"] = path.stem if value.get("name") is None else value["name"]
         _anchor_paths(value, path.parent)
+    written_models = list(value["models"]) if isinstance(value.get("models"), Mapping) else []
     is_for_any_data = path is not None and takes_any_data(path)
     if is_for_any_data and "data.path" in (overrides or {}):
         del value["data"]["source"]  # the public set's layout is recognised without it
@@ -90,6 +91,7 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
         for name, entry in study.models.items():
             with under("models", name, "kind"):
                 check_kind(entry.kind)
+        study = _with_checked_baseline(study, written_models, overrides or {})
         for name in study.published.figures if study.published else ():
             if name not in value["models"] and not any(key.startswith("models") for key in overrides or {}):
                 raise SettingError(
@@ -100,6 +102,19 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
     loaded = Loaded(study, document, folder, adapts=is_for_any_data and not states_protocol)
     loaded.find_modules()
     return loaded
+
+
+def _with_checked_baseline(study: Study, written_models: list[str], overrides: Mapping[str, Any]) -> Study:
+    """An override that removes the file's baseline model removes it as the baseline too."""
+    baseline = study.compare.baseline
+    if baseline is None or baseline in study.models:
+        return study
+    if baseline not in written_models or "compare.baseline" in overrides:
+        raise SettingError(
+            ("compare", "baseline"), f"there is no model '{baseline}'. {suggest(baseline, study.models)}"
+        )
+    log.info(f"Without the baseline '{baseline}', all pairs of models are compared.")
+    return study.model_copy(update={"compare": study.compare.model_copy(update={"baseline": None})})
 
 
 def with_absolute_paths(loaded: Loaded) -> Loaded:

@@ -30,6 +30,12 @@ def _known_metric(name: str) -> str:
     return name
 
 
+def _higher_is_better(metric: str) -> str:
+    if metric == "stop_flashes":
+        raise ValueError("a model that stops early and is wrong would win by 'stop_flashes'. Use stop_itr.")
+    return metric
+
+
 def _printable(name: str) -> str:
     if not (name.strip() and not re.search(r"[\x00-\x1f\x7f]", name) and len(name) <= 100):
         raise ValueError("a name is 1 to 100 characters, on one line.")
@@ -117,6 +123,8 @@ class Compare(Settings):
 
     test: Literal["auto", "paired-t", "corrected-t", "wilcoxon", "permutation"] = "auto"
     alpha: float = Field(default=0.05, gt=0, lt=1)
+    baseline: str | None = None
+    metric: Annotated[str, AfterValidator(_known_metric), AfterValidator(_higher_is_better)] = "auc"
 
 
 class Published(Settings):

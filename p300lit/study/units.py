@@ -31,6 +31,17 @@ class Unit:
         return _tags(self.tested)
 
     @property
+    def is_uncalibrated(self) -> bool:
+        """Whether its fits are pretraining alone, whose learning curves are the sources' and not the target's."""
+        return self.tested[0].calibration == 0
+
+    @property
+    def search_at_any_size(self) -> str:
+        """The label of its search, without the calibration size."""
+        size = f"calibration {self.tested[0].calibration}"
+        return "/".join(part for part in self.search.split("/") if part != size)
+
+    @property
     def search_tags(self) -> dict[str, str]:
         return _tags(self.tested if self.search == self.label else self.tuning)
 

@@ -11,7 +11,7 @@ import optuna
 from optuna.trial import FrozenTrial
 
 from p300lit.errors import RetryableError, UserError
-from p300lit.files import seed_from
+from p300lit.migrations import sampler_seed
 from p300lit.study.defaults import auto_pruner
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.search_points import asked_points, default_point, is_default, promising_point, trial_settings
@@ -74,7 +74,7 @@ class Search:
         self.pretraining = pretraining
         self.default_point, self.asked_points = default_point(model), asked_points(model)
         self.sweep, self.owner = model.study.sweep, storage.stores.owner
-        self.seed = seed_from(model.study.seed, model.name, unit.search)
+        self.seed = sampler_seed(storage.facts, model.study.seed, model.name, unit.search)
         self.rules = PruningRules(self.sweep, len(unit.tuning), auto_pruner(model.entry))
         sampler = users_sampler(self.sweep, self.seed)
         self.has_users_sampler, self.is_reseeded = sampler is not None, False
@@ -227,7 +227,9 @@ class Search:
         trial, run = claim.trial, storage.runs.open(claim.trial, new=True)
         was_asked_for = trial.origin in (DEFAULTS, NEAR_DEFAULTS, ASKED, QUEUED)  # these run to their end
         reporter = Reporter(claim.asked, self.steps, self.rules, may_stop=not was_asked_for)
-        callback = CurveCallback(storage.stores.experiment, run, reporter.after_epoch)
+        callback = CurveCallback(
+            storage.stores.experiment, run, reporter.after_epoch, is_logged=not self.unit.is_uncalibrated
+        )
         try:
             if claim.refusal:
                 raise FitFailed(claim.refusal)

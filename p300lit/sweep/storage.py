@@ -55,8 +55,12 @@ class TrialStorage:
         steps: Steps,
         facts: Mapping[str, Any],
         start: Callable[[str], FirstTrials],
+        seed: int,
     ) -> Self:
-        """Open the Optuna study of this name. If need be it is created, with what `start` gives for the name."""
+        """Open the Optuna study of this name. If need be it is created, with what `start` gives for the name.
+
+        A new one also notes the `seed` of its sampler.
+        """
         sweep = model.study.sweep
 
         def fill(taken: str, study_id: int) -> dict[str, Any]:
@@ -64,7 +68,7 @@ class TrialStorage:
             n_there = sum(ATTRIBUTE in trial.system_attrs for trial in storage.get_all_trials(study_id, deepcopy=False))
             for trial in first.trials[n_there:]:
                 storage.create_new_trial(study_id, _as_finished(trial, model, steps))
-            return {"again": first.again} | ({"token": first.token} if first.token else {})
+            return {"again": first.again, "seed": seed} | ({"token": first.token} if first.token else {})
 
         facts = {**facts, "against": sweep.against}
         name, stored = claim_search(stores.workspace, stores.storage, name, sweep.directions, facts, fill)

@@ -5,11 +5,15 @@ from typing import Any
 
 from p300lit.sweep.trial import Trial
 from p300lit.tracking.curves import curve_series
+from p300lit.tracking.descriptions import PRETRAINING_RUNS, describe_run
 from p300lit.tracking.runs import STATUS, Experiment, RunRef
 
 
 class TrialRuns:
-    """Of the Optuna study `search`. `facts` has its `token` and `signature`, and the `tags` and `title` of its runs."""
+    """The runs of the trials of the Optuna study `search`.
+
+    `facts` has its `token` and `signature`, and the `tags` and `title` of its runs.
+    """
 
     def __init__(self, experiment: Experiment, search: str, facts: Mapping[str, Any]) -> None:
         self.experiment, self.search, self.facts = experiment, search, facts
@@ -31,14 +35,18 @@ class TrialRuns:
         return run
 
     def close(self, trial: Trial, run: RunRef, logged_epochs: int) -> None:
-        series = {**curve_series(trial.curve, logged_epochs), "repeat_score": enumerate(trial.scores, 1)}
+        is_of_sources = self.facts["tags"].get("calibration") == "0"  # their curve is in the pretraining's run
+        curve = {} if is_of_sources else curve_series(trial.curve, logged_epochs)
+        series = {**curve, "repeat_score": enumerate(trial.scores, 1)}
         metrics = {}
         if trial.state == "complete":
             costs = {f"cost_{name}": value for name, value in trial.costs.items()}
             metrics = trial.metrics | costs | {"score": trial.value}
-        tags = {"reason": trial.reason, "origin": trial.origin, "pretraining_runs": " ".join(trial.pretraining)}
+        tags = {"reason": trial.reason, "origin": trial.origin, PRETRAINING_RUNS: " ".join(trial.pretraining)}
         tags["trained_by"] = trial.trained_by
         tags = {key: text for key, text in tags.items() if text}
+        if trial.pretraining:
+            describe_run(self.experiment, run, pretraining=trial.pretraining)
         self.experiment.close(run, trial.state, tags, metrics=metrics, series=series)
 
     def mend(self, trial: Trial) -> None:

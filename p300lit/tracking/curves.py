@@ -35,9 +35,15 @@ class CurveCallback:
     """
 
     def __init__(
-        self, experiment: Experiment, run: RunRef, is_poor: Callable[[Curve], str | None] | None = None
+        self,
+        experiment: Experiment,
+        run: RunRef,
+        is_poor: Callable[[Curve], str | None] | None = None,
+        *,
+        is_logged: bool = True,
     ) -> None:
         self.experiment, self.run, self.is_poor = experiment, run, is_poor
+        self.is_logged = is_logged  # otherwise it is only judged
         self.curve: Curve = []
         self.stopped: str | None = None  # the reason
         self.logged, self.due = 0, time.monotonic() + _INTERVAL
@@ -51,5 +57,6 @@ class CurveCallback:
         return bool(self.stopped)
 
     def flush(self) -> None:
-        self.experiment.log(self.run, series=curve_series(self.curve, self.logged))
+        if self.is_logged:
+            self.experiment.log(self.run, series=curve_series(self.curve, self.logged))
         self.logged, self.due = len(self.curve), time.monotonic() + _INTERVAL

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from p300lit.files import digest
 from p300lit.migrations import FORMER_VIEW
@@ -10,8 +10,9 @@ from p300lit.tracking.runs import Experiment, RunRef
 from p300lit.tracking.views import PREFIX, TRAINING_MODE, VIEW
 
 DESCRIPTION = "mlflow.note.content"
+PRETRAINING_RUNS = "pretraining_runs"  # the tag with their ids
 _WRITTEN = "mlflow.p300lit.written"  # a digest of each tag as we left it
-_MOST_LINKS = 30
+_MOST_LINKS, _MOST_SOURCES = 30, 8
 
 
 def as_markdown(text: str) -> str:
@@ -24,6 +25,17 @@ def links_to(experiment: Experiment, runs: Mapping[str, str]) -> str:
     address = f"#/experiments/{experiment.id}/runs"
     shown = list(runs.items())[:_MOST_LINKS]
     return ", ".join(f"[{as_markdown(title)}]({address}/{run}?{TRAINING_MODE})" for title, run in shown)
+
+
+def _pretraining_links(experiment: Experiment, ids: Sequence[str]) -> str:
+    """A sentence that leads to these pretraining runs, or nothing."""
+    names = {run.id: run.name for run in list(experiment.known.values()) if not run.deleted}
+    named = sorted((names[run], run) for run in ids if run in names)
+    if not named:
+        return ""
+    rest = f" and {len(named) - _MOST_SOURCES} more" if len(named) > _MOST_SOURCES else ""
+    links = ", ".join(links_to(experiment, {name: run}) for name, run in named[:_MOST_SOURCES])
+    return f"It starts from {links}{rest}."
 
 
 def _mark(text: str) -> str:
@@ -70,7 +82,11 @@ def offer_to_experiment(experiment: Experiment, tags: Mapping[str, str]) -> None
         experiment.call(attempt)
 
 
-def describe_run(experiment: Experiment, run: RunRef, text: str) -> None:
+def describe_run(experiment: Experiment, run: RunRef, text: str = "", pretraining: Sequence[str] = ()) -> None:
+    """The text is followed by links to the runs of its `pretraining`, or else to those that its tag names."""
     held = experiment.write(run, lambda: experiment.client.get_run(run.id))
-    if held:
-        experiment.log(run, tags=_changes(held.data.tags, {DESCRIPTION: text}, experiment.rebuild))
+    if not held:
+        return
+    links = _pretraining_links(experiment, pretraining or held.data.tags.get(PRETRAINING_RUNS, "").split())
+    description = "\n\n".join(filter(None, [text, links]))
+    experiment.log(run, tags=_changes(held.data.tags, {DESCRIPTION: description}, experiment.rebuild))

@@ -23,12 +23,14 @@ __all__ = ["OWNER", "STATUS", "Experiment", "RunRef", "Series", "tracking_uri"]
 T = TypeVar("T")
 Series = Mapping[str, Iterable[tuple[int, float]]]
 STORE = "The MLflow store"
-PARENT, SUPERSEDED = "mlflow.parentRunId", "superseded"
+PARENT, SUPERSEDED, COLOUR = "mlflow.parentRunId", "superseded", "mlflow.runColor"
 STATUS = {"complete": "FINISHED", "pruned": "FINISHED", "failed": "FAILED", "killed": "KILLED"}
 
 
 @dataclass
 class RunRef:
+    """What is known here of one MLflow run."""
+
     id: str
     status: str
     started: int
@@ -38,6 +40,9 @@ class RunRef:
     winner: bool = False
     superseded: bool = False
     deleted: bool = False  # nothing is written to it
+    name: str = ""
+    model: str = ""
+    has_colour: bool = False
 
 
 def _ref(run: Run) -> RunRef:
@@ -47,6 +52,7 @@ def _ref(run: Run) -> RunRef:
     ref.owner, ref.search, ref.parent = texts
     ref.winner, ref.superseded = tags.get("winner") == "true", SUPERSEDED in tags
     ref.deleted = info.lifecycle_stage != "active"
+    ref.name, ref.model, ref.has_colour = info.run_name or "", tags.get("model", ""), COLOUR in tags
     return ref
 
 
@@ -245,6 +251,13 @@ class Experiment:
                 else:
                     self.log(run, tags={SUPERSEDED: "true"})
                 run.superseded = not run.superseded
+
+    def colour_runs(self, colours: Mapping[str, str]) -> None:
+        """Give the runs that have no colour that of their model. One that the user has chosen stays."""
+        for run in list(self.known.values()):
+            if not run.has_colour and run.model in colours:
+                self.log(run, tags={COLOUR: colours[run.model]})
+                run.has_colour = True
 
     def _drop_tag(self, run: RunRef, name: str) -> None:
         if name in self.client.get_run(run.id).data.tags:

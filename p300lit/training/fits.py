@@ -158,6 +158,24 @@ class FitStore:
             write_bundle(self._scores_path(fit, rows), {}, arrays)
         return scores
 
+    def rehearse(self, fit: Fit) -> str:
+        """A hash of the fit's validation scores. Neither it nor its pretraining is stored. Raises `FitFailed`."""
+        model, epochs = self._rehearsed(fit), open_epochs(self.cache, fit.data).epochs
+        with blaming_the_model(), reproducibly(fit.model):
+            return digest(model.score_rows(epochs, fit.val))
+
+    def _rehearsed(self, fit: Fit) -> Trained:
+        from p300lit.training.train import train  # loads torch
+
+        self._check_code(fit)
+        if isinstance(fit.start, Fit):
+            start: Trained | None = self._rehearsed(fit.start)
+        else:
+            start = self.trained(fit.start) if fit.start else None
+        epochs, hooks = open_epochs(self.cache, fit.data).epochs, Hooks(scratch=self.cache, fast=self.fast)
+        with blaming_the_model(), reproducibly(fit.model):
+            return train(fit.model, epochs, fit.train, fit.val, fit.seed, start=start, freeze=fit.freeze, hooks=hooks)
+
     def _train(self, fit: Fit, on_epoch: Callable[[Curve], bool] | None) -> Outcome:
         from p300lit.training.train import train  # loads torch, which reading stored fits does not need
 

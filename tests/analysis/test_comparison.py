@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +18,19 @@ from sklearn.metrics import roc_auc_score
 import p300lit
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.dependence import Traits
+from p300lit.analysis.judging import Rule
+from p300lit.analysis.samples import Sample
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.files import read_bundle, write_bundle, write_json
 from p300lit.models import MODELS
 from p300lit.models.kinds import is_network
 from p300lit.protocols.settings import holds_out_subjects
-from p300lit.report.text import verdict as prose
+from p300lit.report.text.conclusions import lead_sentences
 from p300lit.report.text.tables import comparison_table
 from p300lit.scoring import statistics
+from p300lit.scoring.metrics import FLASH_METRICS, flash_metrics, metric_name
 from p300lit.scoring.statistics import Variance
+from p300lit.study.loading import load_study
 from p300lit.tracking.workspace import Workspace
 
 SIMULATION = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "significance.py"))
@@ -88,7 +93,7 @@ def test_equal_models_are_called_different_no_more_often_than_stated(name):
     equal = world.measure(100)
     assert stats.binomtest(equal["called"], 100, 0.05, "greater").pvalue > 0.01
     assert stats.binomtest(equal["covered"], 100, 0.95, "less").pvalue > 0.01
-    assert all((pair["low"] > 0) == pair["significant"] or pair["remark"] for pair in equal["pairs"])
+    assert all((pair["low"] > 0) == pair["significant"] for pair in equal["pairs"])
     if "Erratic" not in name:  # one degree of freedom finds next to nothing
         assert world.measure(15, strength=4)["called"] >= 4
 
@@ -107,31 +112,138 @@ def test_one_training_of_a_network_gets_no_verdict():
     assert pair["difference"] > 0.15
     assert (pair["p"], pair["p_holm"], pair["low"], pair["significant"]) == (None, None, None, False)
     assert "protocol.repeats" in study.notes()[0]
-    said = " ".join([*prose.answer(study.intervals("all"), [pair], {}, 0.05), *comparison_table([pair]).rows[0]])
+    said = " ".join([*lead_sentences(study.intervals("all"), [pair], {}, 0.05), *comparison_table([pair]).rows[0]])
     assert "needs repeats" in said
     assert "noise" not in said
 
 
-def three_models(subjects):
+def three_models(subjects, **compare):
     """'a' leads 'b' and 'c' in every subject."""
     world = World(replace(DESIGNS["5 subjects"], subjects=subjects))
     strong, other = world.study(4).stored.models, world.study().stored.models
+    world.facts["study"]["compare"] |= compare
     return Comparisons(InMemory(world.facts, strong | {"c": other["b"]}))
 
 
 def test_holms_correction_decides_whether_subjects_are_too_few():
-    study = three_models(6)  # the least p is 2 / 64, and three times that is above 0.05
+    study = three_models(6, test="permutation")  # the least p is 2 / 64, and three times that is above 0.05
     lead = study.pairs(subjects=False)[0]
-    assert (lead["p"], lead["p_holm"], lead["verdict"]) == (2 / 64, 6 / 64, "too few to tell")
-    assert lead["low"] > 0
-    assert "not corrected for 3 pairs" in comparison_table([lead]).rows[0][-1]
+    assert (lead["p"], lead["p_holm"], lead["verdict"], lead["low"]) == (2 / 64, 6 / 64, "too few to tell", None)
     assert "6 subjects are too few" in study.notes()[0]
-    study = three_models(7)
+    study = three_models(7, test="permutation")
     ranked, pairs = study.intervals("all"), study.pairs(subjects=False)
     first, second, third = ranked
-    said = " ".join(prose.answer(ranked, pairs, {}, 0.05))
+    said = " ".join(lead_sentences(ranked, pairs, {}, 0.05))
     assert f"It leads {second} by {ranked[first].mean - ranked[second].mean:.3f}" in said
     assert all(text in said for text in ("unlikely to be noise", f"better than {third}", "best of 3 test scores"))
+
+
+def test_with_a_baseline_holms_correction_runs_over_the_planned_pairs_alone():
+    study = three_models(6, test="permutation", baseline="b")
+    pairs = study.pairs(subjects=False)
+    assert [(pair["model"], pair["against"]) for pair in pairs] == [("a", "b"), ("c", "b")]
+    assert pairs[0]["p_holm"] == 4 / 64
+    study = three_models(6, baseline="a")
+    pairs, scores = study.pairs(subjects=False), {m: s.values for m, s in study.samples["all", "all"].items()}
+    for rank, pair in enumerate(sorted(pairs, key=lambda pair: pair["p"])):
+        theirs = stats.ttest_rel(scores[pair["model"]], scores["a"])
+        interval = theirs.confidence_interval(1 - 0.05 / (2 - rank))
+        assert (pair["p"], pair["low"], pair["high"]) == pytest.approx((theirs.pvalue, *interval))
+        assert pair["verdict"] == "worse"
+    said = " ".join(lead_sentences(study.intervals("all"), pairs, {}, 0.05))
+    assert (
+        f"It leads {pairs[0]['model']} by {-pairs[0]['difference']:.3f} (95% interval {-pairs[0]['high']:.3f}" in said
+    )
+
+
+@pytest.mark.parametrize("test", ["auto", "permutation", "wilcoxon"])
+def test_every_interval_leaves_out_zero_exactly_where_its_verdict_does(test):
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(8):
+        family = [Sample(rng.normal(lead, 1, 16), "subjects") for lead in (-0.7, 0.3, 0.7)]
+        for judged in Rule(test, 0.05).judge(family):
+            low, high = judged.interval
+            assert judged.verdict == ("better" if low > 0 else "worse" if high < 0 else "within noise")
+            assert judged.is_significant == (judged.p_holm <= 0.05)
+            verdicts.add(judged.verdict)
+    assert len(verdicts) == 3
+
+
+def test_the_interval_of_the_permutation_test_is_hartigans():
+    values = np.random.default_rng(0).normal(0.5, 1, 8)
+    means = sorted(np.mean(subset) for size in range(1, 9) for subset in combinations(values, size))
+    rank = int(0.05 / 2 * 2**8)
+    found = statistics.inverted_interval(statistics.permutation_p, values, 0.05)
+    assert found == pytest.approx((means[rank - 1], means[-rank]), abs=1e-3)
+
+
+@pytest.mark.parametrize("metric", FLASH_METRICS[1:])
+def test_a_flashs_influence_is_what_the_metric_loses_without_it(metric):
+    label = np.arange(40) % 4 // 3
+    score = np.random.default_rng(0).normal(size=40) + label - 0.5
+    without = [flash_metrics(np.delete(label, i), np.delete(score, i))[metric] for i in range(40)]
+    expected = np.where(label, 10, 30) * (flash_metrics(label, score)[metric] - np.array(without))
+    np.testing.assert_allclose(statistics.influences(metric, label, score), expected, atol=1e-12)
+
+
+def test_the_variance_of_balanced_accuracy_is_the_binomial_one():
+    label = np.arange(600) % 6 // 5
+    score = np.random.default_rng(0).normal(size=600) + label - 0.5
+    found = statistics.sampling_variance(
+        label, statistics.influences("balanced_accuracy", label, score), np.arange(600)
+    )
+    rates = [((score[label == 1] > 0).mean(), 100), ((score[label == 0] <= 0).mean(), 500)]
+    assert found.value == pytest.approx(sum(rate * (1 - rate) / n / 4 for rate, n in rates), rel=0.04)
+
+
+SPELLERS = {
+    "name": "s",
+    "data": {"subjects": 3, "flashes": 240, "amplitude": 12, "paradigm": "speller", "channels": ["Fz", "Cz", "Pz"]},
+    "protocol": {"kind": "holdout"},
+    "spelling": {"stopping": False},
+    "models": {"lda": "shrinkage-lda", "m": {"kind": "shrinkage-lda", "search": {"window": [[0, 0.1]]}}},
+    "sweep": {"trials": 1},
+    "compare": {"baseline": "lda"},
+}
+
+
+def test_a_gain_and_a_comparison_get_one_verdict_and_any_metric_can_be_compared(workspace, cli):
+    """The defaults of 'm' are the baseline."""
+    for test, verdict in (("permutation", "too few to tell"), ("auto", "worse")):
+        gain = run(SPELLERS, workspace, {"compare.test": test})[-1]
+        (pair,) = Comparisons(StoredStudy(Workspace(workspace), "s")).pairs(subjects=False)
+        assert (gain["auc_gain_low"], gain["auc_gain_high"]) == (pair["low"], pair["high"])
+        assert gain["auc_gain_verdict"].startswith(verdict) and pair["verdict"] == verdict
+        assert "The gain of m" in cli("results", "s", "--workspace", workspace).stdout
+    for metric, within in (("balanced_accuracy", "jackknife"), ("itr", "no test: needs folds")):
+        rows = {
+            row["model"]: row for row in run(SPELLERS, workspace, {"compare.metric": metric}) if row["subject"] == "all"
+        }
+        pair, of_subject, *_ = Comparisons(StoredStudy(Workspace(workspace), "s")).pairs()
+        assert pair["difference"] == pytest.approx(rows["m"][metric] - rows["lda"][metric])
+        assert within in (of_subject["test"], of_subject["verdict"])
+        assert f"highest test {metric_name(metric)}" in p300lit.write_report("s", workspace=workspace).read_text(
+            "utf-8"
+        )
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"compare.baseline": "ldaa"}, "compare.baseline: .*Did you mean 'lda'"),
+        ({"compare.metric": "stop_itr"}, "needs spelling.stopping"),
+        ({"compare.metric": "stop_flashes"}, "Use stop_itr"),
+        ({"compare.metric": "itr", "data.paradigm": "oddball"}, "needs a speller's characters"),
+    ],
+)
+def test_a_comparison_that_cannot_be_made_is_refused_before_training(workspace, overrides, message):
+    with pytest.raises(p300lit.UserError, match=message):
+        run(SPELLERS, workspace, overrides)
+    assert not list(workspace.glob("fits/*/*"))
+
+
+def test_removing_the_baselines_model_compares_all_pairs():
+    assert load_study(SPELLERS, {"models.lda": None}).study.compare.baseline is None
 
 
 def traits(definition):

@@ -85,3 +85,14 @@ def project(names: Sequence[str]) -> np.ndarray:
     x, y, z = positions(names).T
     arc, bearing = np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)
     return np.column_stack([arc * np.cos(bearing), arc * np.sin(bearing)])
+
+
+def give_scalp_image(channels: Sequence[str]) -> bool:
+    """Whether they are at least four electrodes at known, distinct places that do not lie on one line."""
+    try:
+        points = project(channels)
+    except UserError:
+        return False
+    if len(points) < 4 or len(np.unique(points.round(6), axis=0)) < len(points):
+        return False
+    return bool(np.linalg.matrix_rank(points - points.mean(axis=0), tol=0.05) == 2)

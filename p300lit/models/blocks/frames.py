@@ -10,7 +10,7 @@ from scipy.interpolate import CloughTocher2DInterpolator
 from scipy.spatial.distance import cdist
 from torch import Tensor, nn
 
-from p300lit.data.uniform.channels import project
+from p300lit.data.uniform.channels import give_scalp_image, project
 from p300lit.errors import UserError, listing
 from p300lit.limits import require_memory
 from p300lit.models.blocks.features import window_means
@@ -31,6 +31,23 @@ PREPROCESS = {
     "sfreq": 128,
 }
 SPACE = {"dropout": {"low": 0.0, "high": 0.6}, "filters": [8, 16, 32], "pooling": ["max", "avg"], "grid": [6, 8, 12]}
+PUBLISHED = {
+    "frames": 10,
+    "grid": 8,
+    "filters_3d": 24,
+    "filters": 32,
+    "pooling": "max",
+    "pool_size": 2,
+    "lstm_units": 32,
+    "dropout": 0.2,
+    "activation": "relu",
+    "optimizer": "adadelta",
+    "l2": 0.001,
+    "preprocess.filter": "fir",
+    "preprocess.band": [2, 35],
+    "preprocess.window": [0.15, 0.8],
+    "preprocess.whiten": False,
+}
 
 
 def frames_defaults(**space: object) -> ModelDefaults:
@@ -48,14 +65,14 @@ def frames_defaults(**space: object) -> ModelDefaults:
         training,
         space=SPACE | space,
         added={"head": "shared", "activation": "relu"},
+        published=PUBLISHED,
     )
 
 
 def interpolation(channels: Sequence[str], grid: int, fill: Fill) -> np.ndarray:
     """Cubic interpolation from electrodes to pixels, which is linear in the values: (grid * grid, channels)."""
     points = project(channels)
-    distinct = len(np.unique(points.round(6), axis=0)) == len(points)
-    if len(points) < 4 or not distinct or np.linalg.matrix_rank(points - points.mean(axis=0), tol=0.05) < 2:
+    if not give_scalp_image(channels):
         raise UserError(
             f"Scalp images need at least 4 electrodes at distinct places and not on one line, but the channels "
             f"are {listing(channels, 64)}. Use a model without images, such as eegnet."

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from p300lit.models.blocks.front import Front
 from p300lit.models.blocks.layers import Activation, Dropout, Pooling
 from p300lit.models.network import Network
-from p300lit.models.networks.vareka_cnn import PREPROCESS, SOURCE, TRAINING
+from p300lit.models.networks.vareka_cnn import PREPROCESS, PUBLISHED, SOURCE, TRAINING
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
 
@@ -30,7 +30,9 @@ _PROMISING = {
 class CNNLSTM(Network):
     """The CNN's front end, an LSTM over its pooled steps, and an output that sees the whole sequence."""
 
-    defaults = ModelDefaults(SOURCE, PREPROCESS, TRAINING, space=_SPACE, promising=_PROMISING, arithmetic=1)
+    defaults = ModelDefaults(
+        SOURCE, PREPROCESS, TRAINING, space=_SPACE, promising=_PROMISING, arithmetic=1, published=PUBLISHED
+    )
 
     def __init__(
         self,

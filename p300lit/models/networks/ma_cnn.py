@@ -23,6 +23,8 @@ class MaCNN(Network):
         PREPROCESS,
         {"max_epochs": 100, "patience": None, "lr_steps": [40, 60, 80], "batch_size": 64, "balance": "replicate"},
         space={"dropout": {"low": 0.1, "high": 0.7}, "filters": [4, 8, 16], "spatial_filters": [4, 8, 16]},
+        published={"max_epochs": 100, "lr": 0.001, "lr_steps": [40, 60, 80], "lr_gamma": 0.5}
+        | {f"preprocess.{key}": PREPROCESS[key] for key in ("band", "window", "sfreq", "ica")},
     )
 
     def __init__(

@@ -21,6 +21,9 @@ class OCLNN(Network):
         {"optimizer": "sgd", "lr": 0.01, "weight_decay": 5e-4, "batch_size": 128, "max_epochs": 40, "patience": None},
         space={"dropout": {"low": 0.0, "high": 0.7}, "filters": [8, 16, 32], "segments": [10, 15, 20, 30]},
         arithmetic=1,
+        published={"filters": 16, "segments": 15, "dropout": 0.25, "optimizer": "sgd", "lr": 0.01, "momentum": 0.9}
+        | {"weight_decay": 5e-4, "batch_size": 128}
+        | {f"preprocess.{key}": value for key, value in PREPROCESS.items()},
     )
 
     def __init__(

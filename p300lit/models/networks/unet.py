@@ -30,6 +30,7 @@ class UNet(Network):
         {"band": [1, 16], "sfreq": 40, "scale": "robust"},
         {"batch_size": 64, "max_epochs": 100, "patience": 10, "monitor": "auc", "balance": "weights"},
         space={"dropout": {"low": 0.0, "high": 0.6}, "filters": [8, 16, 32], "levels": [1, 2, 3], "kernel": [3, 7]},
+        published={"optimizer": "adam", "lr": 0.001, "max_epochs": 500, "batch_size": 1200},
     )
 
     def __init__(

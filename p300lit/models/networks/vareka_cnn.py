@@ -12,6 +12,8 @@ from p300lit.settings import Fraction
 SOURCE = "Vařeka 2021, Comparison of convolutional and recurrent neural networks for the P300 detection"
 PREPROCESS = {"band": None, "window": [-0.2, 1.0], "baseline": [-0.2, 0.0], "sfreq": None}
 TRAINING = {"batch_size": 16, "max_epochs": 30, "patience": 5}
+PUBLISHED = TRAINING | {"optimizer": "adam"} | {f"preprocess.{key}": PREPROCESS[key] for key in ("window", "baseline")}
+_PUBLISHED_LAYERS = {"activation": "elu", "batch_norm": True, "dropout": 0.5, "pooling": "avg", "pool_size": 8}
 FRONT_SPACE = {
     "dropout": {"low": 0.0, "high": 0.8},
     "filters": [4, 6, 12],
@@ -30,7 +32,9 @@ def dense_layers(n_in: int, sizes: list[int], activation: Activation, norm: bool
 
 
 class VarekaCNN(Network):
-    defaults = ModelDefaults(SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE, arithmetic=1)
+    defaults = ModelDefaults(
+        SOURCE, PREPROCESS, TRAINING, space=FRONT_SPACE, arithmetic=1, published=PUBLISHED | _PUBLISHED_LAYERS
+    )
 
     def __init__(
         self,

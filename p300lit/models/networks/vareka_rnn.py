@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from p300lit.models.blocks.layers import Dropout
 from p300lit.models.network import Network
-from p300lit.models.networks.vareka_cnn import PREPROCESS, SOURCE, TRAINING
+from p300lit.models.networks.vareka_cnn import PREPROCESS, PUBLISHED, SOURCE, TRAINING
 from p300lit.models.recipe import ModelDefaults
 from p300lit.settings import Fraction
 
@@ -19,6 +19,7 @@ class VarekaRNN(Network):
         TRAINING,
         space={"dropout": {"low": 0.0, "high": 0.9}, "lstm_units": [4, 6, 25]},
         arithmetic=1,
+        published=PUBLISHED,
     )
 
     def __init__(

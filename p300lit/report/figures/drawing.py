@@ -1,7 +1,7 @@
 """What all figures share."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -36,12 +36,6 @@ def panels(count: int, columns: int = 3, height: float = 2.6, **shared: Any) -> 
     for spare in axes[count:]:
         spare.set_visible(False)
     return figure, axes[:count]
-
-
-def palette(names: Sequence[str]) -> dict[str, Any]:
-    """A colour for each model, the same in every figure."""
-    colours = mpl.colormaps["tab20"]
-    return {name: colours((2 * i + i // 10) % 20) for i, name in enumerate(names)}
 
 
 def legend(figure: Figure, axes: Axes) -> None:

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from p300lit.analysis.rows import group_by, metric_of
-from p300lit.analysis.types import ResultRow, ScoredSplit, Size
+from p300lit.analysis.types import ResultRow, ScoredSplit
 from p300lit.protocols import POOLED
 from p300lit.report.figures.drawing import entry, legend, panels, short
 from p300lit.report.figures.reliance import Reliance
 from p300lit.report.text.tables import level_text
-from p300lit.scoring.metrics import ranked_counts
+from p300lit.scoring.metrics import metric_name, ranked_counts
 from p300lit.scoring.statistics import Estimate
 
 Colours = Mapping[str, Any]
@@ -21,7 +21,7 @@ _GRID = np.linspace(0, 1, 201)
 
 
 def ranking(
-    intervals: Mapping[str, Estimate], published: Mapping[str, float], colours: Colours, level: float
+    intervals: Mapping[str, Estimate], published: Mapping[str, float], colours: Colours, alpha: float, metric: str
 ) -> Figure:
     figure, (axes,) = panels(1, height=0.8 + 0.28 * len(intervals))
     for i, (model, estimate) in enumerate(intervals.items()):
@@ -32,11 +32,12 @@ def ranking(
     if figures:
         entry(axes, *zip(*figures, strict=True), label="Published", marker="x", color="black", linestyle="")
         legend(figure, axes)
-    axes.axvline(0.5, color="0.6", linestyle=":")
+    label = f"Test {metric_name(metric)} with its {level_text(alpha)} interval"
+    if metric in ("auc", "balanced_accuracy"):
+        axes.axvline(0.5, color="0.6", linestyle=":")
+        label += " (dotted: chance)"
     axes.set_yticks(range(len(intervals)), list(map(short, intervals)))
-    axes.set(
-        ylim=(len(intervals) - 0.5, -0.5), xlabel=f"Test AUC with its {level_text(1 - level)} interval (dotted: chance)"
-    )
+    axes.set(ylim=(len(intervals) - 0.5, -0.5), xlabel=label)
     return figure
 
 
@@ -112,24 +113,6 @@ def learning_curves(curves: Mapping[str, Sequence[Mapping[str, float]]], colours
         panel.set(xlabel="Training epoch", ylabel=name)
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     legend(figure, axes[0])
-    return figure
-
-
-def calibration_curves(by_size: Mapping[Size, Mapping[str, Estimate]], colours: Colours, several: bool) -> Figure:
-    """`several` says whether the AUCs are means over subjects. The models' bars stand side by side."""
-    figure, (axes,) = panels(1, height=3)
-    models = [model for model in colours if any(model in found for found in by_size.values())]
-    for k, model in enumerate(models):
-        offset = 0.3 * ((k + 0.5) / len(models) - 0.5)
-        points = {i + offset: found[model] for i, found in enumerate(by_size.values()) if model in found}
-        means = [estimate.mean for estimate in points.values()]
-        entry(axes, list(points), means, label=model, marker="o", markersize=4, color=colours[model])
-        for x, estimate in points.items():
-            if estimate.low is not None and estimate.high is not None:
-                axes.vlines(x, estimate.low, estimate.high, color=colours[model], linewidth=1)
-    axes.set_xticks(range(len(by_size)), map(str, by_size))
-    axes.set(xlabel="Calibration flashes", ylabel="Test AUC, mean of the subjects" if several else "Test AUC")
-    legend(figure, axes)
     return figure
 
 

@@ -1,5 +1,6 @@
 """What was done to one model, in words for the methods paragraph."""
 
+import json
 from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
@@ -29,6 +30,14 @@ def joined(between: str, parts: Sequence[Any]) -> str:
     return between.join(part for part in parts if part)
 
 
+def value_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return json.dumps(value, ensure_ascii=False)
+
+
 def _option_text(name: str, value: Any) -> str:
     if name == "callbacks":
         value = " and ".join(entry["class_path"] for entry in value)
@@ -36,7 +45,10 @@ def _option_text(name: str, value: Any) -> str:
 
 
 class FinishedModel:
-    """`settings` is the preprocessing as it was applied. It lacks what differs between the trials that it kept."""
+    """A model that has a result, as its methods describe it.
+
+    `settings` is the preprocessing as it was applied. It lacks what differs between the trials that it kept.
+    """
 
     def __init__(self, stored: StoredStudy, name: str) -> None:
         self.name, self.facts, self.definition = name, stored.facts, stored.definition(name)
@@ -44,6 +56,7 @@ class FinishedModel:
         assert result is not None
         self.splits, self.units, self.asked = result["splits"], result["units"], result.get("asked", {})
         self.trials = stored.progress(name).get("trials", [])
+        self.kept_params, self.keys = stored.kept_params(name), stored.searched_keys(name)
         self.can_average = stored.facts["has_repetitions"]
         self.searched = [key.removeprefix("search.") for key in self.definition if key.startswith("search.")]
         fixed = {key[11:]: value for key, value in self.definition.items() if key.startswith("preprocess.")}
@@ -57,9 +70,8 @@ class FinishedModel:
 
     def _kept(self, unit: UnitResult) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         """The parameters and the epoching of each trial that the unit's result averages."""
-        params = {trial["number"]: trial["params"] for trial in self.trials if trial["unit"] == unit.get("search")}
-        others = zip(unit.get("kept", [])[1:], unit["decoder"].get("other_cuts", []), strict=False)
-        return [(unit["params"], unit["decoder"]["cut"]), *((params.get(number, {}), cut) for number, cut in others)]
+        cuts = [unit["decoder"]["cut"], *unit["decoder"].get("other_cuts", [])]
+        return list(zip(self.kept_params[unit.get("search", unit["label"])], cuts, strict=False))
 
     def _chosen(self, params: dict[str, Any]) -> dict[str, Any]:
         """The searched steps. A bare name that the model has as a parameter of its own is not one of them."""

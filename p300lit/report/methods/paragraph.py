@@ -13,10 +13,12 @@ from p300lit.models import LABEL_FREE
 from p300lit.report.methods.models import FinishedModel, joined
 from p300lit.report.methods.references import bibtex, reference_text
 from p300lit.report.methods.searches import searches_text
+from p300lit.report.methods.settings import settings_text
 from p300lit.report.sections.label_free import label_free_method
 from p300lit.report.sections.section import Section
+from p300lit.report.text.conclusions import TESTS
 from p300lit.report.text.tables import span_text
-from p300lit.report.text.verdict import TESTS
+from p300lit.scoring.metrics import metric_name
 
 _COUNTED: Final = ("n_train", "n_val", "n_purged")
 _OPTUNA = "Akiba et al. 2019, Optuna: a next-generation hyperparameter optimization framework"
@@ -44,13 +46,13 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
         _overlap(facts, models),
         _flash_counts(models),
         f"{subject} {'; '.join(model.training() for model in models)}.",
+        *map(settings_text, supervised),
         searches_text(stored, models),
         _spelling(stored, supervised),
         label_free_method(stored),
     ]
     if tests:
-        test_names = " or the ".join(TESTS[test] for test in tests)
-        sentences.append(f"Test AUCs were compared by the {test_names}, with Holm's correction.")
+        sentences += _statistics(stored, models, tests)
     software = listing(f"{name} {version}" for name, version in facts["versions"].items())
     sentences += [f"The seed was {facts['study']['seed']}.", f"Software: {software}."]
     sources = _references(facts, models, tests)
@@ -212,6 +214,22 @@ def _spelling(stored: StoredStudy, models: Sequence[FinishedModel]) -> str:
     results = {name: result for name, result in stored.results().items() if name in stopped}
     choice = f"A character was the symbol whose flashes had the highest mean {summed}."
     return joined(" ", [choice, *stopping_methods(results)])
+
+
+def _statistics(stored: StoredStudy, models: Sequence[FinishedModel], tests: Sequence[str]) -> list[str]:
+    compare, test_names = stored.compare, " or the ".join(TESTS[test] for test in tests)
+    pairs = f"each model was compared with {compare.baseline}" if compare.baseline else "all pairs were compared"
+    sentences = [
+        f"By test {metric_name(compare.metric)}, {pairs} by the {test_names}, with Holm's correction of the verdicts "
+        "and of their intervals."
+    ]
+    if len({split["calibration"] for model in models for split in model.splits}) > 1:
+        sentences.append(
+            "The flashes needed to match a final score were read off the mean curve, in straight lines between the "
+            "sizes; their interval runs from where the same test no longer found a model worse to where it found it "
+            "better for good. Curves were compared by their mean over the sizes that both models had."
+        )
+    return sentences
 
 
 def _references(facts: StudyFacts, models: Sequence[FinishedModel], tests: Sequence[str]) -> list[str]:

@@ -1,6 +1,5 @@
 """How the models were searched, in words for the methods paragraph."""
 
-import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,7 +7,8 @@ from typing import Any
 
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.errors import counted, listing
-from p300lit.report.methods.models import FinishedModel, joined
+from p300lit.report.methods.models import FinishedModel, joined, value_text
+from p300lit.report.text.choices import where_it_acts
 from p300lit.report.text.tables import title
 
 _ENDED = ("complete", "pruned", "failed")
@@ -87,13 +87,16 @@ def _counts(model: FinishedModel) -> str:
 
 
 def _ranges(model: FinishedModel) -> str:
-    ranges = [f"{name} {_range_text(model.definition[f'search.{name}'])}" for name in model.searched]
+    ranges = []
+    for name in model.searched:
+        where = where_it_acts(model.keys.get(name))
+        ranges.append(f"{name} {_range_text(model.definition[f'search.{name}'])}" + (f" ({where})" if where else ""))
     return f"The search of {model.name} covered {'; '.join(ranges)}."
 
 
 def _range_text(searched: list[Any] | dict[str, Any]) -> str:
     if isinstance(searched, list):
-        return f"in {{{', '.join(map(_value_text, searched))}}}"
+        return f"in {{{', '.join(map(value_text, searched))}}}"
     text = f"from {searched['low']:g} to {searched['high']:g}"
     if searched["log"]:
         return f"{text} on a log scale"
@@ -102,23 +105,19 @@ def _range_text(searched: list[Any] | dict[str, Any]) -> str:
     return text
 
 
-def _value_text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, float):
-        return f"{value:.3g}"
-    return json.dumps(value, ensure_ascii=False)
-
-
 def _chosen(model: FinishedModel) -> str:
-    """What each search chose; of kept trials, the first."""
-    by_search = {unit.get("search", unit["label"]): unit["params"] for unit in model.units}
-    if len(by_search) > _MOST_SEARCHES:
-        return f"The values that the {len(by_search)} searches of {model.name} chose are listed by `p300lit trials`."
+    """What each search chose. The values of averaged trials stand in turn."""
+    if len(model.kept_params) > _MOST_SEARCHES:
+        count = len(model.kept_params)
+        return f"The values that the {count} searches of {model.name} chose are listed by `p300lit trials`."
     parts = []
-    for search, params in by_search.items():
-        values = ", ".join(f"{name} {_value_text(value)}" for name, value in params.items())
-        parts.append(f"{values} for {search}" if len(by_search) > 1 else values)
+    for search, trials in model.kept_params.items():
+        names = dict.fromkeys(name for params in trials for name in params)
+        each = {name: [value_text(params.get(name, "-")) for params in trials] for name in names}
+        values = ", ".join(f"{name} {'/'.join(texts)}" for name, texts in each.items())
+        parts.append(f"{values} for {search}" if len(model.kept_params) > 1 else values)
+    if any(len(trials) > 1 for trials in model.kept_params.values()):
+        return f"The averaged trials of {model.name} had, the best first, {'; '.join(parts)}."
     return f"The best trial of {model.name} had {'; '.join(parts)}."
 
 

@@ -2,7 +2,9 @@
 
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.notes import study_notes
-from p300lit.analysis.rows import group_by
+from p300lit.analysis.results import with_gains
+from p300lit.analysis.rows import group_by, metric_of, pooled_rows
+from p300lit.analysis.savings import Savings
 from p300lit.analysis.selection import disagreement, size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.speller import Speller
@@ -10,18 +12,18 @@ from p300lit.errors import listing
 from p300lit.files import safe_name
 from p300lit.protocols import POOLED
 from p300lit.report.figures import scores as score_figures
-from p300lit.report.figures.drawing import palette
+from p300lit.report.figures.calibration import calibration_curves
 from p300lit.report.figures.reliance import reliance
 from p300lit.report.methods.paragraph import methods_sections
 from p300lit.report.sections.label_free import label_free_section
 from p300lit.report.sections.responses import responses_section
-from p300lit.report.sections.section import Section
+from p300lit.report.sections.section import MOST_OPEN_ROWS, Exhibit, Section
 from p300lit.report.sections.sweeps import sweep_sections
-from p300lit.report.text import verdict as prose
+from p300lit.report.text.choices import chosen_table
+from p300lit.report.text.conclusions import verdict_of
 from p300lit.report.text.inspection import fact_lines, subject_counts
 from p300lit.report.text.tables import (
     Table,
-    chosen_table,
     comparison_table,
     level_text,
     results_table,
@@ -29,26 +31,22 @@ from p300lit.report.text.tables import (
     spelling_table,
     status_table,
 )
+from p300lit.scoring.metrics import metric_name
 
 
 class Contents:
-    """Headline results are those at the largest calibration size."""
+    """The sections of one study's report. Its `final` results are those at the largest calibration size."""
 
     def __init__(self, stored: StoredStudy) -> None:
-        self.stored, self.facts, self.rows = stored, stored.facts, stored.rows()
-        self.colours, self.comparisons = palette(list(self.facts["models"])), Comparisons(stored)
+        self.stored, self.facts, self.rows = stored, stored.facts, with_gains(stored, stored.rows())
+        self.colours, self.comparisons = stored.colours(), Comparisons(stored)
+        self.metric = metric_name(self.comparisons.metric)
         self.sizes = sorted({row["calibration"] for row in self.rows}, key=size_order)
         self.size = self.sizes[-1] if self.sizes else "all"
         self.final = [row for row in self.rows if row["calibration"] == self.size]
-        self.pooled = {row["model"]: row for row in self.final if row["subject"] == POOLED}
-        by_subject = group_by((row for row in self.final if row["subject"] != POOLED), "subject")
-        if len(by_subject) == 1:
-            self.pooled = {row["model"]: self.pooled[row["model"]] | row for row in next(iter(by_subject.values()))}
-        if (self.size, POOLED) in self.comparisons.samples:
-            self.intervals = self.comparisons.intervals(self.size)
-        else:
-            self.intervals = {}
-        self.pairs = self.comparisons.pairs(subjects=len(by_subject) <= 12)
+        self.pooled = {model: row for (model, _), row in pooled_rows(self.final).items()}
+        self.intervals = self.comparisons.intervals(self.size)
+        self.pairs = self.comparisons.pairs(subjects=len({row["subject"] for row in self.final} - {POOLED}) <= 12)
 
     def sections(self) -> list[Section]:
         tests = list(dict.fromkeys(pair["test"] for pair in self.pairs if pair["p"] is not None))
@@ -58,7 +56,6 @@ class Contents:
             responses_section(self.stored),
             self._scores(),
             *sweep_sections(self.stored),
-            self._transfer(),
             self._speller(),
             label_free_section(self.stored, self.rows, self.colours),
             self._reliance(),
@@ -67,24 +64,50 @@ class Contents:
         return [s for s in parts if s.paragraphs or s.exhibits or s.notes]
 
     def _answer(self) -> Section:
-        section, alpha = Section("The answer", notes=study_notes(self.stored)), self.comparisons.alpha
+        verdict, alpha = verdict_of(self.comparisons, self.rows), self.comparisons.alpha
+        section = Section("The answer", verdict.answer, notes=study_notes(self.stored))
+        if verdict.curves:
+            section.lead = Exhibit("saving", self._saving_caption(), table=verdict.curves)
+            self._show_curves(section)
+        if verdict.chosen:
+            caption = " ".join(["Each size's chosen settings, and their gain.", *verdict.choices.values()])
+            section.show("chosen-by-size", caption, verdict.chosen)
+        else:
+            section.paragraphs += verdict.choices.values()
         if self.intervals:
-            pairs = [p for p in self.pairs if (p["subject"], p["calibration"]) == (POOLED, self.size)]
-            section.paragraphs = [
-                " ".join(prose.answer(self.intervals, pairs, self.pooled[next(iter(self.intervals))], alpha))
-            ]
+            pairs = self.comparisons.family(self.size)
             section.notes += [*self.comparisons.notes(pairs), *filter(None, [disagreement(self.stored)])]
-            published = {model: row["published_auc"] for model, row in self.pooled.items() if "published_auc" in row}
-            figure = score_figures.ranking(self.intervals, published, self.colours, 1 - alpha)
+            key = f"published_{self.comparisons.metric}"
+            published = {model: metric_of(row, key) for model, row in self.pooled.items() if key in row}
+            figure = score_figures.ranking(self.intervals, published, self.colours, alpha, self.comparisons.metric)
             section.show("ranking", self._ranking_caption(), figure)
         status = self.stored.status()
         if any(row["state"] != "finished" for row in status):
             section.show("status", "The study is not finished.", status_table(status))
         return section
 
+    def _saving_caption(self) -> str:
+        caption = f"Test {self.metric} by calibration flashes."
+        if 0 in self.sizes:
+            caption += " 0 is the pretrained model untouched."
+        return f"{caption} In brackets, the {level_text(self.comparisons.alpha)} interval of the flashes to match."
+
+    def _show_curves(self, section: Section) -> None:
+        savings = Savings(self.comparisons)
+        caption = (
+            "Training on the first flashes only; every size meets the same test flashes. Bars are "
+            f"{level_text(self.comparisons.alpha)} intervals. Paired tests can tell models apart whose bars overlap."
+        )
+        if savings.baseline:
+            caption += (
+                f" The dashed line is {savings.baseline}'s final score, and a diamond marks where a model reaches it."
+            )
+        by_size = {size: self.comparisons.intervals(size) for size in savings.flashes}
+        section.show("calibration", caption, calibration_curves(savings, by_size, self.colours, self.metric))
+
     def _ranking_caption(self) -> str:
         samples = self.comparisons.samples[self.size, POOLED]
-        caption = "The models by test AUC"
+        caption = f"The models by test {self.metric}"
         if len(self.sizes) > 1:
             caption += f", at calibration {self.size}"
         caption += ". Paired tests can tell models apart whose intervals overlap."
@@ -123,15 +146,25 @@ class Contents:
             "Validation scores (Val.) are optimistic for models that stop early or are searched. "
             "Where targets are rare, never answering 'target' has a high accuracy, but a balanced accuracy of 0.5."
         )
-        headline = [p for p in self.pairs if (p["subject"], p["calibration"]) == (POOLED, self.size)]
-        said = self.comparisons.notes(headline)
+        said = self.comparisons.notes(self.comparisons.family(self.size))
         section.notes = [note for note in self.comparisons.notes(self.pairs) if note not in said]
-        section.show("results", caption, results_table(self.rows))
-        section.show("chosen", "What the searches chose.", chosen_table(self.rows))
+        table = results_table(self.rows)
+        pooled = results_table([row for row in self.rows if row["subject"] == POOLED])
+        if len(table.rows) > MOST_OPEN_ROWS and len(pooled.rows) < len(table.rows):
+            section.show("results-of-all-subjects", caption, pooled, stays_open=True)
+            section.show("results", "The same for each subject.", table)
+        else:
+            section.show("results", caption, table, stays_open=True)
+        caption = "What the searches chose."
+        if any("averaged_params" in row for row in self.rows):
+            caption += " The values of averaged trials stand in turn, the best first."
+        section.show("chosen", caption, chosen_table(self.stored, self.rows))
         section.show("by-subject", "Test AUC by subject.", score_figures.by_subject(self.final, self.colours))
         caption = (
-            f"Paired tests of test AUC on identical splits, with {level_text(self.comparisons.alpha)} intervals. The "
-            "effect size is the mean difference over its standard deviation between subjects, or else between splits."
+            f"Paired tests of test {self.metric} on identical splits. "
+            f"The {level_text(self.comparisons.alpha)} intervals are widened by Holm's correction, like the verdicts. "
+            "The effect size is the mean difference over its "
+            "standard deviation between subjects, or else between splits."
         )
         section.show("comparisons", caption, comparison_table([p for p in self.pairs if p["subject"] == POOLED]))
         section.show(
@@ -148,7 +181,7 @@ class Contents:
             )
         units = {model: self.stored.units(model) for model in self.pooled}
         curves = {
-            m: next((u["curve"] for u in of_model if u["calibration"] == self.size), [])
+            m: next((u["curve"] for u in of_model if u["calibration"] == self.size != 0), [])
             for m, of_model in units.items()
         }
         has_subjects = len(self.final) > 2 * len(self.pooled)
@@ -156,22 +189,6 @@ class Contents:
         section.show(
             "learning-curves", f"Learning curves on {where}.", score_figures.learning_curves(curves, self.colours)
         )
-        return section
-
-    def _transfer(self) -> Section:
-        section = Section("Calibration")
-        if len(self.sizes) > 1 and self.intervals:
-            caption = "Training on the first flashes only; every size meets the same test flashes."
-            if 0 in self.sizes:
-                caption += " 0 is the pretrained model untouched."
-            caption += (
-                f" Bars are {level_text(self.comparisons.alpha)} intervals. Paired tests can tell models apart whose "
-                "intervals overlap."
-            )
-            sizes = [size for size in self.sizes if (size, POOLED) in self.comparisons.samples]
-            by_size = {size: self.comparisons.intervals(size) for size in sizes}
-            several = len({row["subject"] for row in self.rows} - {POOLED}) > 1
-            section.show("calibration", caption, score_figures.calibration_curves(by_size, self.colours, several))
         return section
 
     def _speller(self) -> Section:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from p300lit.report.figures.drawing import to_svg
 from p300lit.report.text.tables import Table
 
-_MOST_ROWS = 60
+MOST_OPEN_ROWS = 30  # a longer table starts folded
 
 
 @dataclass(frozen=True)
@@ -19,22 +19,23 @@ class Exhibit:
     table: Table | None = None
     svg: bytes | None = None
     figure: Figure | None = None
-
-    @property
-    def folded(self) -> bool:
-        return self.table is not None and len(self.table.rows) > _MOST_ROWS // 2
+    folded: bool = False
 
 
 @dataclass
 class Section:
+    """One part of the report. Its `lead` stands before its paragraphs, and its other exhibits after them."""
+
     title: str
     paragraphs: list[str] = field(default_factory=list)
     exhibits: list[Exhibit] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)  # texts that only an export holds, by their names
+    lead: Exhibit | None = None
 
-    def show(self, name: str, caption: str, content: Table | Figure | None) -> None:
+    def show(self, name: str, caption: str, content: Table | Figure | None, *, stays_open: bool = False) -> None:
         if isinstance(content, Figure):
             self.exhibits.append(Exhibit(name, caption, svg=to_svg(content), figure=content))
         elif content and content.rows:
-            self.exhibits.append(Exhibit(name, caption, table=content))
+            folded = len(content.rows) > MOST_OPEN_ROWS and not stays_open
+            self.exhibits.append(Exhibit(name, caption, table=content, folded=folded))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from p300lit.analysis.gains import with_gains
+from p300lit.analysis.results import with_gains
 from p300lit.analysis.rows import metric_of
 from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
@@ -13,8 +13,9 @@ from p300lit.files import safe_name
 from p300lit.protocols import POOLED
 from p300lit.report.figures import sweeps as sweep_figures
 from p300lit.report.sections.section import Section
+from p300lit.report.text.conclusions import gain_sentence
 from p300lit.report.text.importance import conclusion, importance_table
-from p300lit.report.text.tables import gain_sentence, gain_table, level_text
+from p300lit.report.text.tables import gain_table, level_text
 from p300lit.report.text.trial_tables import trials_table
 from p300lit.sweep.importance import Searched
 from p300lit.sweep.listing import trial_rows

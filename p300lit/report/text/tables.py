@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
-from p300lit.analysis import gains
 from p300lit.analysis.rows import metric_of
 from p300lit.analysis.types import ComparisonRow, ResultRow, StatusRow
 from p300lit.errors import listing
 from p300lit.protocols import POOLED
+from p300lit.scoring.metrics import FLASH_METRICS, metric_name
 from p300lit.text import to_csv
 
 TITLES = {
@@ -67,25 +67,9 @@ def gain_text(gain: float | None) -> str:
 
 def gain_with_interval(row: ResultRow) -> str:
     gain = gain_text(row.get("auc_gain"))
-    if "auc_gain_low" not in row:
+    if row.get("auc_gain_low") is None:
         return gain
     return f"{gain} [{gain_text(row['auc_gain_low'])}, {gain_text(row['auc_gain_high'])}]"
-
-
-def gain_sentence(row: ResultRow, alpha: float) -> str:
-    """What a reader may conclude from one row's gain over the defaults."""
-    model, verdict = row["model"], row.get("auc_gain_verdict")
-    if verdict == gains.SAME:
-        return f"The search of {model} ended with the scores of its defaults."
-    start = f"The gain of {model} over its defaults, {gain_text(row['auc_gain'])} in test AUC"
-    if verdict is None:
-        return f"{start}, has no interval and may be noise. Running the study again gives it one, if the data allow."
-    ending = {
-        gains.NO_GAIN: "cannot be told from none",
-        gains.ONE_TRAINING: "rests on one training; a verdict needs protocol.repeats",
-    }.get(verdict, "is unlikely to be noise")
-    interval = f"{gain_text(row['auc_gain_low'])} to {gain_text(row['auc_gain_high'])}"
-    return f"{start} (paired {level_text(alpha)} interval {interval}), {ending}."
 
 
 def spread_note(rows: Sequence[ResultRow], *, by_subject: bool) -> str:
@@ -142,7 +126,7 @@ class Table:
         return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _shown(rows: Sequence[ResultRow], brief: bool = False) -> Sequence[ResultRow]:
+def shown_rows(rows: Sequence[ResultRow], brief: bool = False) -> Sequence[ResultRow]:
     """A single subject needs no average, and a brief table no long list of subjects."""
     subjects = {row["subject"] for row in rows} - {POOLED}
     if len(subjects) == 1:
@@ -159,7 +143,7 @@ def _subjects_and_sizes(rows: Sequence[ResultRow | ComparisonRow]) -> dict[str, 
     return {name: cells for name, cells in columns.items() if any(cell != "all" for cell in cells)}
 
 
-def _table(rows: Sequence[ResultRow], columns: Mapping[str, list[str]]) -> Table:
+def rows_table(rows: Sequence[ResultRow], columns: Mapping[str, list[str]]) -> Table:
     """The columns, after those that say which row is which."""
     columns = {"Model": [row["model"] for row in rows], **_subjects_and_sizes(rows), **columns}
     return Table(list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)])
@@ -167,14 +151,14 @@ def _table(rows: Sequence[ResultRow], columns: Mapping[str, list[str]]) -> Table
 
 def results_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
     """Scores with their spread, and beside them the published ones. Empty columns are left out."""
-    rows, columns = _shown(rows), {}
+    rows, columns = shown_rows(rows), {}
     published = [key[10:] for row in rows for key in row if key.startswith("published_") and "_by_" not in key]
     if brief:
         published = [key for key in published if not key.endswith(("precision", "recall"))]
     if brief:
         wanted = ["auc", "accuracy", "balanced_accuracy"][: 1 if published else 3]
     else:
-        wanted = list(TITLES)[:7]
+        wanted = list(FLASH_METRICS)
     for metric in dict.fromkeys([*wanted, "val_auc", *published]):
         if any(row.get(metric) is not None for row in rows):
             columns[title(metric)] = [with_spread(row, metric) for row in rows]
@@ -182,12 +166,12 @@ def results_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
             columns[f"Paper's {title(metric)}"] = [number(row.get(f"published_{metric}"), metric) for row in rows]
     if any("n_learnt" in row for row in rows):
         columns["Learnt from"] = [count_text(row.get("n_learnt")) for row in rows]
-    return _table(rows, columns)
+    return rows_table(rows, columns)
 
 
 def spelling_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
     """The fixed schedule beside dynamic stopping."""
-    rows = [row for row in _shown(rows, brief) if "text" in row or "char_accuracy" in row]
+    rows = [row for row in shown_rows(rows, brief) if "text" in row or "char_accuracy" in row]
     keys = (
         "char_accuracy",
         "flashes",
@@ -201,11 +185,11 @@ def spelling_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
     known = [key for key in keys if any(row.get(key) is not None for row in rows)]
     columns = {title(key): [number(row.get(key), key) for row in rows] for key in known}
     texts = [row.get("text", "") for row in rows]
-    return _table(rows, {"Spelled": [text if len(text) <= 24 else text[:23] + "…" for text in texts]} | columns)
+    return rows_table(rows, {"Spelled": [text if len(text) <= 24 else text[:23] + "…" for text in texts]} | columns)
 
 
 def gain_table(rows: Sequence[ResultRow]) -> Table:
-    rows = [row for row in _shown(rows, brief=True) if "auc_gain" in row]
+    rows = [row for row in shown_rows(rows, brief=True) if "auc_gain" in row]
     columns = {
         "AUC of the defaults": [number(row.get("auc_of_defaults")) for row in rows],
         "AUC after the search": [number(row["auc"]) for row in rows],
@@ -214,12 +198,7 @@ def gain_table(rows: Sequence[ResultRow]) -> Table:
         "High": [number(row.get("auc_gain_high")) for row in rows],
         "Verdict": [row.get("auc_gain_verdict", "-") for row in rows],
     }
-    return _table(rows, columns)
-
-
-def chosen_table(rows: Sequence[ResultRow]) -> Table:
-    rows = [row for row in _shown(rows) if row.get("params")]
-    return _table(rows, {"Chosen by the search": [settings_text(row["params"]) for row in rows]})
+    return rows_table(rows, columns)
 
 
 def speller_table(rows: Sequence[ResultRow]) -> Table:
@@ -242,6 +221,11 @@ def p_text(p: float | None) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def p_equals(p: float) -> str:
+    """What follows "p" in a sentence."""
+    return "< 0.001" if p < 0.001 else f"= {p:.3f}"
+
+
 def level_text(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
@@ -253,18 +237,24 @@ def interval_text(row: ComparisonRow) -> str:
 
 
 def comparison_table(pairs: Sequence[ComparisonRow]) -> Table:
-    """Paired tests of test AUC. The better model comes first."""
+    """Paired tests, which are all by one metric."""
+    name = metric_name(pairs[0]["metric"]) if pairs else ""
     columns = _subjects_and_sizes(pairs)
-    header = [*columns, "Model", "Against", "AUC difference", "Interval", "Effect size", "Test"]
+    header = [
+        *columns,
+        "Model",
+        "Against",
+        f"{name[:1].upper()}{name[1:]} difference",
+        "Interval",
+        "Effect size",
+        "Test",
+    ]
     cells = []
     for i, pair in enumerate(pairs):
         who = [*(column[i] for column in columns.values()), pair["model"], pair["against"]]
         effect = [number(pair["difference"]), interval_text(pair), number(pair["effect_size"])]
         test = "-" if pair["p"] is None else pair["test"]
-        verdict = pair["verdict"]
-        if pair["remark"]:
-            verdict += f" ({pair['remark']})"
-        cells.append([*who, *effect, test, p_text(pair["p"]), p_text(pair["p_holm"]), verdict])
+        cells.append([*who, *effect, test, p_text(pair["p"]), p_text(pair["p_holm"]), pair["verdict"]])
     return Table([*header, "p", "Holm's p", "Verdict"], cells)
 
 

@@ -68,10 +68,11 @@ def _protocols(events: pd.DataFrame, for_networks: bool) -> Iterator[tuple[dict[
         yield at_random | extra, "a random quarter is tested"
 
 
-def calibration_sizes(events: pd.DataFrame, splits: list[Split]) -> list[int | str]:
-    """None, enough flashes for some twenty targets, twice as many, and all. Every subject can serve each size."""
+def calibration_sizes(events: pd.DataFrame, splits: list[Split], n_between: int = 2) -> list[int | str]:
+    """None, all, and between them enough flashes for some twenty targets, doubled as long as every subject has them."""
     pools = [np.union1d(split.train, split.val) for split in splits]
     share_of_targets = events["label"].to_numpy()[np.concatenate(pools)].mean()
     smallest = 20 * int(np.ceil(_FEWEST_TARGETS / share_of_targets / 20))
     fewest = min(map(len, pools))
-    return [0, *(size for size in (smallest, 2 * smallest) if size <= 0.7 * fewest), "all"]
+    doubled = (smallest * 2**times for times in range(n_between))
+    return [0, *(size for size in doubled if size <= 0.7 * fewest), "all"]

@@ -126,3 +126,50 @@ TRANSFER = """\
       {origin}
       finetune: *finetune
 """
+
+FROZEN = """\
+  scratch:  # Maddula's network, made small, on the subject's own flashes alone
+    kind: 3d-2d3-l
+    preprocess: {{whiten: true}}
+    params: &network
+      frames: 24
+      grid: 6
+      fill: nearest
+      filters_3d: 8
+      filters: 4
+      activation: elu
+      pooling: avg
+      lstm_units: 16
+      dropout: 0.2
+      optimizer: adam
+      lr: 0.005
+      l2: 0.001
+      max_epochs: 12
+      cosine: true
+      patience: null
+  frozen:  # the same, pretrained on the other subjects; its 3D convolution then stays as it is
+    kind: 3d-2d3-l
+    preprocess: {{whiten: true}}
+    params: {{<<: *network, l2: 0.0001, max_epochs: 5}}  # the pretraining of the first trial
+    transfer:
+      sources: others
+      freeze: [conv3d]
+      finetune: {{lr: 0.004, l2: 0.005, max_epochs: 8}}  # to search one of these, name it as in finetune.lr
+    search:  # each acts in pretraining and in fine-tuning
+      dropout: [0.1, 0.2, 0.3]
+      lstm_units: [16, 32]
+      filters: [4, 6]
+      pooling: [avg, max]
+
+sweep:  # `p300lit trials {name}` lists what was tried, and `p300lit ui` compares the runs
+  trials: 4  # each pretrains once for each subject; raise this and run again to search further
+  metric: auc  # on validation data
+  share: subjects  # one search for all subjects at each calibration size
+  keep: 3  # the result is the average of so many best trials
+"""
+
+COMPARE = """
+compare:
+  baseline: lda  # each model is tested against this one alone; without it, all pairs are
+  metric: auc
+"""

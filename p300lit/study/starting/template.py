@@ -12,7 +12,8 @@ import pandas as pd
 
 from p300lit.data.opening import announce, temporary_dataset
 from p300lit.data.settings import Preprocess
-from p300lit.errors import UserError, suggest
+from p300lit.data.uniform.channels import give_scalp_image
+from p300lit.errors import UserError, listing, suggest
 from p300lit.files import write_text
 from p300lit.protocols.settings import Protocol
 from p300lit.protocols.splits import Split, make_splits
@@ -32,7 +33,7 @@ class _Found:
     data: dict[str, Any]
     events: pd.DataFrame
     window: tuple[float, float]
-    n_channels: int
+    channels: list[str]
     has_unit: bool
 
     @property
@@ -65,8 +66,8 @@ def write_study(paths: Any, options: Mapping[str, Any], out: Path, force: bool, 
     for key in {"path", "events"} & set(data):
         data[key] = [_seen_from(folder, word) for word in data[key]]
     name = "".join(c for c in out.name if c.isprintable())
-    found = _Found(name, data, events, window, len(dataset.survey.channels), not dataset.survey.unknown_unit)
-    write_text(out, TEMPLATES[template](found) if template else _first(found))
+    found = _Found(name, data, events, window, list(dataset.survey.channels), not dataset.survey.unknown_unit)
+    write_text(out, TEMPLATES.get(template or "", _first)(found) + recipes.COMPARE)
     return out
 
 
@@ -74,7 +75,7 @@ def _first(found: _Found) -> str:
     suited = suited_protocol(found.events, found.gap)
     if not all(len(split.val) for split in suited.splits):
         return found.text(recipes.FIRST, suited, models=recipes.FIRST_FIXED, sweep="")
-    sweep = _linear_sweep(found.events, suited.protocol, suited.splits, found.gap, found.n_channels)
+    sweep = _linear_sweep(found.events, suited.protocol, suited.splits, found.gap, len(found.channels))
     models = recipes.FIRST_SEARCHED.format(**sweep)
     return found.text(recipes.FIRST, suited, models=models, sweep=recipes.FIRST_SWEEP.format(name=found.name, **sweep))
 
@@ -94,14 +95,36 @@ def _sweep(found: _Found) -> str:
     return found.text(recipes.RECIPE, suited, sfreq=64) + recipes.XDAWN + network
 
 
-def _transfer(found: _Found) -> str:
-    subjects = found.subjects
-    if len(subjects) < 2:
+def _require_other_people(found: _Found) -> None:
+    if len(found.subjects) < 2:
         raise UserError(
             "Transfer needs other people to learn from, and these recordings are of one subject. If they are of "
             "several, say where the subject is in the path with --pattern. To pretrain on another data set, see "
             "transfer.data in the manual."
         )
+
+
+def _frozen(found: _Found) -> str:
+    _require_other_people(found)
+    if not give_scalp_image(found.channels):
+        raise UserError(
+            f"The 3D network looks at scalp images, which need at least 4 electrodes that have 10-05 names and are not "
+            f"on one line. These are {listing(found.channels)}. Use --template transfer, whose network needs no image."
+        )
+    stated = {"balance": "weights", "refit": True}
+    suited = suited_protocol(found.events, found.gap, for_networks=True, stated=stated)
+    if not (suited.protocol.per_subject and all(len(split.val) for split in suited.splits)):
+        raise UserError(
+            "These people have too few flashes each for a calibration and a search of their own. Use --template "
+            "transfer, which pretrains on one half of them and tests on the other."
+        )
+    suited = _with_calibration(found, suited, calibration_sizes(found.events, suited.splits, n_between=3))
+    return found.text(recipes.RECIPE, suited, sfreq=80) + recipes.FROZEN.format(name=found.name)
+
+
+def _transfer(found: _Found) -> str:
+    subjects = found.subjects
+    _require_other_people(found)
     stated = {"validation": 0, "balance": "weights"}  # nothing stops early or is searched
     suited = suited_protocol(found.events, found.gap, for_networks=True, stated=stated)
     if suited.protocol.per_subject:
@@ -120,14 +143,21 @@ def _transfer(found: _Found) -> str:
 
 
 def _with_calibration(found: _Found, suited: Suited, sizes: list[int | str]) -> Suited:
-    """Without the sizes in between, if someone's first flashes lack a class."""
-    with suppress(UserError):
-        settings: dict[str, Any] = suited.settings | {"calibration": sizes}
+    """Without those sizes in between at which someone's first flashes lack a class."""
+
+    def with_sizes(calibration: list[int | str]) -> Suited:
+        settings: dict[str, Any] = suited.settings | {"calibration": calibration}
         return Suited(settings, suited.why, make_splits(found.events, Protocol(**settings), 0, found.gap))
-    return replace(suited, settings=suited.settings | {"calibration": [0, "all"]})
+
+    usable = []
+    for size in sizes:
+        with suppress(UserError):
+            with_sizes([size, "all"] if size != "all" else [size])
+            usable.append(size)
+    return with_sizes(usable)
 
 
-TEMPLATES = {"baselines": _baselines, "sweep": _sweep, "transfer": _transfer}
+TEMPLATES = {"baselines": _baselines, "sweep": _sweep, "transfer": _transfer, "frozen": _frozen}
 
 
 def _linear_sweep(
