@@ -1,12 +1,14 @@
-"""Test AUC of `frozen-transfer`, of `init`'s template, of another headset's pretraining, and of Maddula's networks.
+"""Test AUC of `init`'s templates, of `frozen-transfer`, of another headset's pretraining, and of Maddula's networks.
 
-python benchmarks/transfer.py [--only curves template headsets paper] [--seeds 3] [--workspace DIR]
+python benchmarks/transfer.py [--only frozen curves template headsets paper] [--seeds 3] [--workspace DIR]
 """
 
 import argparse
 import tempfile
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 
@@ -70,6 +72,22 @@ def template(run: Runner, seeds: int) -> None:
     table(rows)
 
 
+def frozen(run: Runner, seeds: int) -> None:
+    rows, savings = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed, name in product(range(seeds), ("bnci2015-003", "keypad")):
+            out = p300lit.init(recordings() / name, Path(folder, f"{name}-{seed}.yaml"), template="frozen")
+            began = time.monotonic()
+            found = run(str(out), {"name": f"frozen-{name}-{seed}", "seed": seed})
+            minutes = (time.monotonic() - began) / 60
+            rows += [(name, row) for row in found]
+            (last,) = (row for row in found if row["model"] == "frozen" and "flashes_to_match" in row)
+            ends = [last[f"flashes_to_match{end}"] for end in ("", "_low", "_high")]
+            savings.append([name, seed, *ends, f"{minutes:.1f}"])
+    table(rows)
+    print_table(["Data", "Seed", "Flashes to match", "Low", "High", "Minutes"], savings)
+
+
 def headsets(run: Runner, seeds: int) -> None:
     rows = []
     for source, target in (("bnci2015-003", "keypad"), ("wadsworth", "epoc-days")):
@@ -95,7 +113,7 @@ def paper(run: Runner, seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (curves, template, headsets, paper)}
+    parts = {part.__name__: part for part in (frozen, curves, template, headsets, paper)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=3)

@@ -25,6 +25,7 @@ from p300lit.study.candidate import check_models
 from p300lit.study.loading import load_study
 from p300lit.study.yaml_file import parse
 from p300lit.tracking import ui
+from p300lit.transfer.settings import Transfer
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -62,7 +63,7 @@ def test_the_reference_lists_exactly_the_schemas_keys(title):
 
 
 def test_nested_keys_and_training_parameters_are_listed():
-    assert keys(PAGES["transfer.md"]) == set(schema.Transfer.model_fields)
+    assert keys(PAGES["transfer.md"]) == set(Transfer.model_fields)
     assert keys(PAGES["spellers.md"].partition("\n## ")[0]) == set(SpellerSettings.model_fields)
     assert all(f"`{key}`" in section("study-file.md", "data") for key in Variables.model_fields)
     assert keys(section("models.md", "Training")) == set(Recipe.model_fields)
@@ -154,7 +155,7 @@ def test_commands_and_programs_run(cli, workspace, monkeypatch, request):
         for run in runs:
             raws[f"s{subject}"][run - 1].save(f"{folder}/sub-0{subject}_run-{run}_raw.fif")
     Path("people").mkdir()
-    for subject, (raw,) in simulated_raws(subjects=2, runs=1, flashes=360, channels=("Fz", "Cz")).items():
+    for subject, (raw,) in simulated_raws(subjects=2, runs=1, flashes=360, channels=("Fz", "Cz", "P3", "P4")).items():
         raw.save(f"people/sub-{subject}_raw.fif")
     monkeypatch.setattr(ui, "mlflow_ui", no_server)
     monkeypatch.setattr(ui, "optuna_ui", no_server)

@@ -1,13 +1,16 @@
 """The study that `init` writes. The data are simulated."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import run, simulated_raws
+from helpers import mlflow_runs, run, simulated_raws
 
 import p300lit
+from p300lit.analysis.stored_study import StoredStudy
 from p300lit.engine.runner import planning
+from p300lit.report.methods.paragraph import methods_sections
 from p300lit.study.loading import load_study
 from p300lit.tracking.workspace import Workspace
 
@@ -63,9 +66,46 @@ def test_the_transfer_template_has_sizes_that_suit_the_data(tmp_path, workspace)
     assert sizes["frozen"] == sizes["finetuned"] == [0, smallest, "all"]
 
 
-@pytest.mark.parametrize("template", ["sweep", "transfer"])
-def test_lda_gets_the_same_preprocessing_as_the_networks(tmp_path, template):
-    models = load_study(p300lit.init([], tmp_path / "a.yaml", template=template, **PEOPLE)).study.models
+SCALP = PEOPLE | {"channels": ["Fz", "C3", "C4", "Pz"]}
+
+
+def test_every_key_of_the_frozen_template_acts_and_no_curve_of_the_sources_is_a_targets(tmp_path, workspace, caplog):
+    path = p300lit.init([], tmp_path / "a.yaml", template="frozen", **SCALP)
+    brief = {f"models.{name}.params.max_epochs": 1 for name in ("scratch", "frozen")} | {"sweep.trials": 2}
+    rows = run(path, workspace, brief | {"models.frozen.transfer.finetune.max_epochs": 1})
+    stored = StoredStudy(Workspace(workspace), "a")
+    assert (stored.definition("frozen")["kind"], stored.definition("frozen")["transfer.freeze"]) == (
+        "3d-2d3-l",
+        ["conv3d"],
+    )
+    both = {"stages": ["pretraining", "fine-tuning"], "acts": True, "warning": None}
+    assert stored.searched_keys("frozen") == dict.fromkeys(("dropout", "filters", "lstm_units", "pooling"), both)
+    assert {row["model"]: row["baseline"] for row in rows if "flashes_to_match" in row} == dict.fromkeys(
+        ("lda", "scratch", "frozen"), "lda"
+    )
+    assert len(mlflow_runs(workspace, "a", stage="pretraining")) == 2 * 2 * 2  # for the search and the test
+    for mlflow_run in mlflow_runs(workspace, "a", model="frozen"):
+        if "calibration" in mlflow_run.data.tags:
+            assert ("epoch_train_loss" in mlflow_run.data.metrics) == (mlflow_run.data.tags["calibration"] != "0")
+    text = methods_sections(stored, [])[0].paragraphs[0]
+    assert "The fixed settings of frozen were" in text and "filters_3d 8" in text and "batch_size 32" in text
+    assert re.search(
+        r"differed from Maddula et al. 2017 in frames \(\d+ for 10\).*optimizer \(adam for adadelta\)", text
+    )
+    assert "pool_size (" not in text and "The averaged trials of frozen had" in text
+
+
+@pytest.mark.parametrize("changes", [{"channels": ["Fz", "Cz", "Pz", "Oz"]}, {"subjects": 6, "flashes": 60}])
+def test_the_frozen_template_points_to_transfer_where_it_cannot_serve(tmp_path, changes):
+    with pytest.raises(p300lit.UserError, match="--template transfer"):
+        p300lit.init([], tmp_path / "a.yaml", template="frozen", **SCALP | changes)
+
+
+@pytest.mark.parametrize("template", ["sweep", "transfer", "frozen"])
+def test_lda_is_the_baseline_and_gets_the_same_preprocessing_as_the_networks(tmp_path, template):
+    study = load_study(p300lit.init([], tmp_path / "a.yaml", template=template, **SCALP)).study
+    models = study.models
+    assert study.compare.baseline == "lda"
     networks = [entry for name, entry in models.items() if name not in ("lda", "xdawn-ts")]
     assert networks and all(entry.preprocess == models["lda"].preprocess for entry in networks)
 

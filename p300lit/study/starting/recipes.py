@@ -140,7 +140,7 @@ FROZEN = """\
       activation: elu
       pooling: avg
       lstm_units: 16
-      dropout: 0.2
+      dropout: 0.3
       optimizer: adam
       lr: 0.005
       l2: 0.001
@@ -154,9 +154,9 @@ FROZEN = """\
     transfer:
       sources: others
       freeze: [conv3d]
-      finetune: {{lr: 0.004, l2: 0.005, max_epochs: 8}}  # to search one of these, name it as in finetune.lr
+      finetune: {{lr: 0.006, l2: 0.004, max_epochs: 8}}  # to search one of these, name it as in finetune.lr
     search:  # each acts in pretraining and in fine-tuning
-      dropout: [0.1, 0.2, 0.3]
+      dropout: [0.2, 0.3, 0.4]
       lstm_units: [16, 32]
       filters: [4, 6]
       pooling: [avg, max]
