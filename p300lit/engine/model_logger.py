@@ -10,7 +10,7 @@ import pandas as pd
 import yaml
 
 from p300lit.analysis.results import with_gains
-from p300lit.analysis.rows import metric_of, model_rows
+from p300lit.analysis.rows import metric_of
 from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Metrics, ModelResult, ResultRow
@@ -43,8 +43,9 @@ def versions() -> dict[str, str]:
 def run_metrics(row: ResultRow, objective: str) -> Metrics:
     """A row of results under the names that all runs share. `score` is the objective on validation data."""
     skipped = ("model", "subject", "calibration")
+    own = {name: v for name, v in row.items() if name not in skipped and not name.startswith("published_")}
     plain = ("val_", "n_", "fit_", "overlap")
-    named = {name if name.startswith(plain) else f"test_{name}": v for name, v in row.items() if name not in skipped}
+    named = {name if name.startswith(plain) else f"test_{name}": v for name, v in own.items()}
     return {"score": metric_of(row, f"val_{objective}")} | named
 
 
@@ -214,7 +215,7 @@ class ModelLogger:
 
     def close(self, result: ModelResult) -> None:
         """The parent gets the summary over all subjects, at the largest calibration size."""
-        rows = with_gains(self.stored, model_rows(self.model.name, result["splits"]))
+        rows = with_gains(self.stored, [row for row in self.stored.rows() if row["model"] == self.model.name])
         pooled = [row for row in rows if row["subject"] == "all"]
         pooled.sort(key=lambda row: size_order(row["calibration"]))
         curve = {"calibration_test_auc": self._calibration_curve(pooled)}

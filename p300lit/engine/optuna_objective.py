@@ -187,7 +187,8 @@ class Objective:
         return run
 
     def _validate(self, trial: Any, candidate: Candidate, run: RunRef, *, prunes: bool) -> Validation:
-        validation, callback = Validation(self.model, candidate, self.pretraining), CurveCallback(self.experiment, run)
+        validation = Validation(self.model, candidate, self.pretraining)
+        callback = CurveCallback(self.experiment, run, is_logged=self.splits[0].calibration != 0)
         # This pruner pairs the scores of single splits. All others compare the mean so far.
         pairs = hasattr(trial, "study") and isinstance(trial.study.pruner, optuna.pruners.WilcoxonPruner)
         try:

@@ -171,11 +171,12 @@ def run_study(
 def _enter(plan: Plan, models: list[ModelPlan], description: Description, workspace: Workspace) -> StoredStudy:
     stored, dataset = StoredStudy(workspace, plan.study.name), plan.dataset
     files = {file["name"]: file["content"] for file in dataset.survey.files}
+    other_data = {model.name: model.sources.other for model in models}
     facts: EnteredFacts = {
         "study": plan.study.plain(),
         "data": {**description, "key": dataset.key, "settings": dataset.settings, "files": files},
         "reading": READING,
-        "coverage": {model.name: model.sources.other.coverage for model in models if model.sources.other},
+        "coverage": {name: other.coverage for name, other in other_data.items() if other},
         "versions": versions(),
         "trials": max(model.n_trials for model in models),
         "sources": {model.name: defaults_of(model.entry.kind).source for model in models},

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.errors import counted
@@ -36,8 +37,14 @@ def open_searches(
         return starts[-1]
 
     for unit in model.searching_units:
-        facts = {"study": model.study.name, "signature": model.signature, "tags": {**tags, **unit.search_tags}}
+        facts: dict[str, Any] = {
+            "study": model.study.name,
+            "signature": model.signature,
+            "tags": {**tags, **unit.search_tags},
+        }
         facts |= {"title": f"{title} {unit.search}".strip()}
+        # At calibration 0 a trial's curve is the sources', which stands in the run of its pretraining.
+        facts["logs_curves"] = unit.tuning[0].calibration != 0
         name = "/".join(filter(None, (model.study.name, title, unit.search)))
         steps = Steps.of(model.study.sweep, len(unit.tuning), optuna_pruner(model.study.sweep))
         storage = TrialStorage.create(stores, name, model, steps, facts, partial(start, unit), _seed(model, unit))

@@ -228,7 +228,7 @@ class Search:
         was_asked_for = trial.origin in (DEFAULTS, NEAR_DEFAULTS, ASKED, QUEUED)  # these run to their end
         reporter = Reporter(claim.asked, self.steps, self.rules, may_stop=not was_asked_for)
         callback = CurveCallback(
-            storage.stores.experiment, run, reporter.after_epoch, is_logged=not self.unit.is_uncalibrated
+            storage.stores.experiment, run, reporter.after_epoch, is_logged=storage.runs.logs_curves
         )
         try:
             if claim.refusal:

@@ -17,6 +17,7 @@ class TrialRuns:
 
     def __init__(self, experiment: Experiment, search: str, facts: Mapping[str, Any]) -> None:
         self.experiment, self.search, self.facts = experiment, search, facts
+        self.logs_curves: bool = facts.get("logs_curves", True)
 
     def _key(self, trial: Trial) -> str:
         return f"trial-{self.facts['token']}-{trial.number}"
@@ -35,8 +36,7 @@ class TrialRuns:
         return run
 
     def close(self, trial: Trial, run: RunRef, logged_epochs: int) -> None:
-        is_of_sources = self.facts["tags"].get("calibration") == "0"  # their curve is in the pretraining's run
-        curve = {} if is_of_sources else curve_series(trial.curve, logged_epochs)
+        curve = curve_series(trial.curve, logged_epochs) if self.logs_curves else {}
         series = {**curve, "repeat_score": enumerate(trial.scores, 1)}
         metrics = {}
         if trial.state == "complete":

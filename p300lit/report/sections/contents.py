@@ -186,9 +186,10 @@ class Contents:
         }
         has_subjects = len(self.final) > 2 * len(self.pooled)
         where = "the first split of the first subject" if has_subjects else "the first split"
-        section.show(
-            "learning-curves", f"Learning curves on {where}.", score_figures.learning_curves(curves, self.colours)
-        )
+        caption = f"Learning curves on {where}."
+        if any(len(unit.get("kept", [])) > 1 for of_model in units.values() for unit in of_model):
+            caption += " Of trials that are averaged, they are the best one's."
+        section.show("learning-curves", caption, score_figures.learning_curves(curves, self.colours))
         return section
 
     def _speller(self) -> Section:

@@ -13,6 +13,7 @@ from p300lit.files import safe_name
 from p300lit.protocols import POOLED
 from p300lit.report.figures import sweeps as sweep_figures
 from p300lit.report.sections.section import Section
+from p300lit.report.text.choices import choice_sentence
 from p300lit.report.text.conclusions import gain_sentence
 from p300lit.report.text.importance import conclusion, importance_table
 from p300lit.report.text.tables import gain_table, level_text
@@ -30,6 +31,7 @@ def sweep_sections(stored: StoredStudy) -> Iterator[Section]:
         if searched.trials:
             section = _section(searched, states[searched.model])
             _add_gain(section, [row for row in rows if row["model"] == searched.model], searched.alpha)
+            section.paragraphs += filter(None, [choice_sentence(stored, searched.model, None)])
             _add_front(section, stored, searched)
             yield section
 

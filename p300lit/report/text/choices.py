@@ -41,9 +41,12 @@ def _keys_at(row: ResultRow, keys: Mapping[str, SearchedKey]) -> Mapping[str, Se
     """Nothing is fine-tuned at calibration 0."""
     if row["calibration"] != 0:
         return keys
-    pretraining: SearchedKey = {"stages": ["pretraining"], "acts": True, "warning": None}
-    idle: SearchedKey = {"stages": [], "acts": False, "warning": None}
-    return {name: pretraining if key["acts"] and "pretraining" in key["stages"] else idle for name, key in keys.items()}
+    uncalibrated = dict(keys)
+    for name, key in keys.items():
+        if "fine-tuning" in key["stages"]:
+            stages = [stage for stage in key["stages"] if stage != "fine-tuning"]
+            uncalibrated[name] = {"stages": stages, "acts": bool(stages), "warning": key["warning"]}
+    return uncalibrated
 
 
 def chosen_table(stored: StoredStudy, rows: Sequence[ResultRow], *, pooled: bool = False) -> Table:
