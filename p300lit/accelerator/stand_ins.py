@@ -1,6 +1,7 @@
 """What takes the place of a network's `loss` and `logits` in a fit. None owns weights: they read the network's."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.optim import Adam, Optimizer
 from p300lit.accelerator.adam import CompiledAdam
 from p300lit.accelerator.chain import ActivateNorm, Chain, Columns, Dense, Drop, Filters, FrontEnd, Link, Mix, NormPool
 from p300lit.accelerator.front import fused_front
+from p300lit.accelerator.images import cube_maps, image_maps
 from p300lit.accelerator.lstm import fused_lstm
 from p300lit.accelerator.patches import fused_patches
 from p300lit.accelerator.rows import Gatherer, Rows
@@ -18,6 +20,7 @@ from p300lit.models.blocks.front import Front
 from p300lit.models.network import Network, Stage, log_odds
 from p300lit.models.networks.cnn_lstm import CNNLSTM
 from p300lit.models.networks.eegnet import EEGNet
+from p300lit.models.networks.frames_3d import Frames3D
 from p300lit.models.networks.oclnn import OCLNN
 from p300lit.models.networks.snn import SpikingCNN
 from p300lit.models.networks.vareka_cnn import VarekaCNN
@@ -27,6 +30,7 @@ from p300lit.models.networks.vareka_rnn import VarekaRNN
 _MOST_TAPS = 128  # weights in a filter
 _SHORTEST_ROW = 128  # pooled steps in a batch
 _MOST_UNITS = 64
+_MOST_IN_AN_IMAGE = 300  # pixels times maps
 
 
 class StandIn:
@@ -34,10 +38,13 @@ class StandIn:
 
     def __init__(self, network: Network) -> None:
         self.network, self.weights, self.gather = network, list(network.parameters()), Gatherer()
-        stages = network.stages()
+        stages = self._stages()
         # Augmented input changes with every batch, so there nothing can be computed ahead.
         self.constant = [] if network.recipe.augments else list(takewhile(_is_constant, stages))
         self.learning = stages[len(self.constant) :]
+
+    def _stages(self) -> Sequence[Stage]:
+        return self.network.stages()
 
     def prepare(self, epochs: Tensor) -> Tensor:
         """Lay out the epochs, and run the frozen stages at the front."""
@@ -103,6 +110,28 @@ class CompiledPatches(StandIn):
         if isinstance(x, Tensor):
             return self.network.logits(x)
         return self.network.output(fused_patches(self.network.conv, x).flatten(1))
+
+
+class DenseImages(StandIn):
+    """Maddula's 3D network, with each of its convolutions as one matrix product."""
+
+    network: Frames3D
+
+    def _stages(self) -> Sequence[Stage]:
+        network = self.network
+        steps: dict[nn.Module, Callable[[Tensor], Tensor]] = {
+            network.conv3d: lambda film: network.activation(cube_maps(network.conv3d, film)),
+            network.conv2d.layers: partial(image_maps, network.conv2d),
+        }
+        return [(module, steps.get(module, step)) for module, step in network.stages()]
+
+    def logits(self, x: Rows | Tensor) -> Tensor:
+        return _through(self.learning, self._gathered(x))
+
+
+def _has_small_images(network: Frames3D) -> bool:
+    convolutions = (layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Conv3d))
+    return network.film.grid**2 * max(layer.out_channels for layer in convolutions) <= _MOST_IN_AN_IMAGE
 
 
 class CompiledNetwork(StandIn):
@@ -193,4 +222,6 @@ def stand_in_for(network: Network) -> StandIn:
         return CompiledLayers(network, _rnn_logits)
     if isinstance(network, OCLNN):
         return CompiledPatches(network)
+    if isinstance(network, Frames3D) and _has_small_images(network):
+        return DenseImages(network)
     return StandIn(network)

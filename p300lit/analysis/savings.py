@@ -1,6 +1,7 @@
 """How much calibration each model needs to do as well as the baseline does with all of its own."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean
@@ -52,8 +53,8 @@ class CalibrationCurve:
 class Saving:
     """One model against the baseline. `flashes` is what it needs to match the baseline's final score, if it does.
 
-    Below `low` flashes it is reliably worse than that score, and from `high` on reliably better. `high` is None if
-    it never is, and both are where no test can be made.
+    From `low` flashes on it is no longer reliably worse than that score, and from `high` on it is reliably better.
+    Each is None if that never happens, and both are where no test can be made.
     """
 
     flashes: int | None
@@ -165,12 +166,17 @@ def _bounds(verdicts: dict[int, Judgement], matched_at: int | None) -> tuple[int
     """The ends of the interval, from a model's verdicts in the order of its flashes."""
     if all(judgement.p is None for judgement in verdicts.values()):
         return None, None
-    not_worse = [flashes for flashes, judgement in verdicts.items() if judgement.verdict != WORSE]
-    if matched_at is not None:  # which may lie between two steps
-        not_worse.append(matched_at)
-    high = None
+    low = _from_which_on(verdicts, lambda verdict: verdict != WORSE)
+    if matched_at is not None and (low is None or matched_at < low):  # it may lie between two steps
+        low = matched_at
+    return low, _from_which_on(verdicts, lambda verdict: verdict == BETTER)
+
+
+def _from_which_on(verdicts: dict[int, Judgement], holds: Callable[[str], bool]) -> int | None:
+    """The fewest flashes from which the verdict holds up to the largest size."""
+    fewest = None
     for flashes, judgement in reversed(verdicts.items()):
-        if judgement.verdict != BETTER:
+        if not holds(judgement.verdict):
             break
-        high = flashes
-    return min(not_worse, default=None), high
+        fewest = flashes
+    return fewest

@@ -42,6 +42,8 @@ def on_both_paths(kind, frozen=(), **params):
         ("cnn-lstm", ("conv",), {}),
         ("eegnet", ("spatial", "temporal"), {}),
         ("3d-2d3-l", ("conv3d",), {}),
+        ("3d-2d3-l", (), {"grid": 5, "pooling": "avg", "activation": "elu", "dropout": 0.3}),
+        ("3d-2d3-l", ("conv3d",), {"grid": 8}),  # too large for dense products
     ],
 )
 def test_the_weights_agree_to_rounding_after_several_steps(kind, frozen, params):

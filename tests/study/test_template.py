@@ -11,6 +11,7 @@ import p300lit
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.engine.runner import planning
 from p300lit.report.methods.paragraph import methods_sections
+from p300lit.study.candidate import Candidate
 from p300lit.study.loading import load_study
 from p300lit.tracking.workspace import Workspace
 
@@ -106,8 +107,8 @@ def test_lda_is_the_baseline_and_gets_the_same_preprocessing_as_the_networks(tmp
     study = load_study(p300lit.init([], tmp_path / "a.yaml", template=template, **SCALP)).study
     models = study.models
     assert study.compare.baseline == "lda"
-    networks = [entry for name, entry in models.items() if name not in ("lda", "xdawn-ts")]
-    assert networks and all(entry.preprocess == models["lda"].preprocess for entry in networks)
+    settled = {name: Candidate.of(study, entry).preprocess for name, entry in models.items() if name != "xdawn-ts"}
+    assert len(settled) > 1 and all(preprocess == settled["lda"] for preprocess in settled.values())
 
 
 def test_people_with_few_flashes_in_one_file_are_halved_and_nobody_tested_is_pretrained_on(tmp_path, workspace):

@@ -35,6 +35,8 @@ def value_text(value: Any) -> str:
         return value
     if isinstance(value, float):
         return f"{value:.3g}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(value_text, value))}]"
     return json.dumps(value, ensure_ascii=False)
 
 

@@ -57,7 +57,7 @@ def _departures(model: FinishedModel) -> str:
             name = key.removeprefix("preprocess.")
             changes.append(f"{name} ({' or '.join(map(value_text, ours))} for {value_text(theirs)})")
     if not changes:
-        return f"Those that {source} give were as published."
+        return f"They were as in {source}, as far as that gives them."
     return f"It differed from {source} in {listing(changes, _MOST)}."
 
 

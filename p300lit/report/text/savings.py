@@ -34,11 +34,10 @@ def curves_table(savings: Savings, metric: str) -> Table:
 def ranked(savings: Savings) -> list[str]:
     """The models, from the one that needs the fewest flashes to the baseline."""
 
-    def place(model: str) -> tuple[bool, float]:
-        saving = savings.by_model.get(model)
-        if saving is None or saving.flashes is None:
-            return model == savings.baseline, float("inf")
-        return model == savings.baseline, saving.flashes
+    def place(model: str) -> tuple[bool, float, float]:
+        saving, last = savings.by_model.get(model), list(savings.curves[model].samples.values())[-1]
+        flashes = saving.flashes if saving and saving.flashes is not None else float("inf")
+        return model == savings.baseline, flashes, -last.values.mean()
 
     return sorted(savings.curves, key=place)
 

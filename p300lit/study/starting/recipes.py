@@ -40,6 +40,8 @@ sweep:  # for models with a `search`; `p300lit trials {name}` lists what was tri
 # What the named templates share.
 RECIPE = """\
 preprocess:  # for all models, in place of their papers' settings; so it also serves a network that you add
+  reference: null  # as recorded
+  filter: butterworth
   band: [0.25, 20]
   order: 2
   window: {window}  # seconds from the flash
@@ -163,6 +165,7 @@ FROZEN = """\
 
 sweep:  # `p300lit trials {name}` lists what was tried, and `p300lit ui` compares the runs
   trials: 4  # each pretrains once for each subject; raise this and run again to search further
+  sampler: qmc  # spreads a few trials evenly over the values
   metric: auc  # on validation data
   share: subjects  # one search for all subjects at each calibration size
   keep: 3  # the result is the average of so many best trials
