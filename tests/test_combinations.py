@@ -10,10 +10,10 @@ from helpers import run
 
 import p300lit
 from p300lit.analysis.stored_study import StoredStudy
-from p300lit.engine import model_logger
 from p300lit.files import read_bundle, write_bundle
 from p300lit.report.methods.paragraph import methods_sections
 from p300lit.study import plan
+from p300lit.tracking import model_runs
 from p300lit.tracking.runs import Experiment
 from p300lit.tracking.workspace import Workspace
 from p300lit.training.fits import FitStore
@@ -89,7 +89,7 @@ def splits(monkeypatch):
 
     monkeypatch.setattr(plan, "make_splits", remembered)
     for name in ("save_model", "log_model", "log_data"):  # MLflow's copies would take half of the time
-        monkeypatch.setattr(model_logger, name, lambda *_: None)
+        monkeypatch.setattr(model_runs, name, lambda *_: None)
     monkeypatch.setattr(Experiment, "log", lambda *_, **__: None)
     return made
 

@@ -83,8 +83,9 @@ def test_a_search_on_tune_on_subjects_never_sees_the_others(workspace, learnt):
         changed(SWEEP, models={"net": net}, protocol={"kind": "holdout"}, sweep=sweep), workspace, {"data.subjects": 3}
     )
     assert [row["subject"] for row in rows] == ["sim3", "all"]
-    # After the search, sim3 calibrates the winner, the defaults, and a network from scratch.
-    assert ["sim3" in set(events["subject"]) for _, events, _ in learnt] == [False] * 7 + [True] * 4
+    # The check of the key and the search come first. Then sim3 calibrates the winner, the defaults, and a network
+    # from scratch.
+    assert ["sim3" in set(events["subject"]) for _, events, _ in learnt] == [False] * (4 + 7) + [True] * 4
 
 
 def test_the_target_is_never_pretrained_on_and_pretraining_is_done_once(workspace, learnt):

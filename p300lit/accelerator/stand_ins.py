@@ -38,13 +38,10 @@ class StandIn:
 
     def __init__(self, network: Network) -> None:
         self.network, self.weights, self.gather = network, list(network.parameters()), Gatherer()
-        stages = self._stages()
+        stages = network.stages()
         # Augmented input changes with every batch, so there nothing can be computed ahead.
         self.constant = [] if network.recipe.augments else list(takewhile(_is_constant, stages))
         self.learning = stages[len(self.constant) :]
-
-    def _stages(self) -> Sequence[Stage]:
-        return self.network.stages()
 
     def prepare(self, epochs: Tensor) -> Tensor:
         """Lay out the epochs, and run the frozen stages at the front."""
@@ -115,15 +112,13 @@ class CompiledPatches(StandIn):
 class DenseImages(StandIn):
     """Maddula's 3D network, with each of its convolutions as one matrix product."""
 
-    network: Frames3D
-
-    def _stages(self) -> Sequence[Stage]:
-        network = self.network
+    def __init__(self, network: Frames3D) -> None:
+        super().__init__(network)
         steps: dict[nn.Module, Callable[[Tensor], Tensor]] = {
             network.conv3d: lambda film: network.activation(cube_maps(network.conv3d, film)),
             network.conv2d.layers: partial(image_maps, network.conv2d),
         }
-        return [(module, steps.get(module, step)) for module, step in network.stages()]
+        self.learning = [(module, steps.get(module, step)) for module, step in self.learning]
 
     def logits(self, x: Rows | Tensor) -> Tensor:
         return _through(self.learning, self._gathered(x))

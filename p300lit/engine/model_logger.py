@@ -25,8 +25,7 @@ from p300lit.text import to_csv
 from p300lit.tracking.curves import CurveCallback
 from p300lit.tracking.descriptions import PRETRAINING_RUNS, describe_run, links_to
 from p300lit.tracking.model_runs import ModelRuns
-from p300lit.tracking.models import log_model, mark_former_winners
-from p300lit.tracking.pyfunc import save_model
+from p300lit.tracking.models import mark_former_winners
 from p300lit.tracking.runs import COLOUR, PARENT, RunRef
 from p300lit.tracking.stores import Stores
 from p300lit.training.trainers import joined_trainers
@@ -152,8 +151,7 @@ class ModelLogger:
         )
         with self.runs.artifacts(run) as folder:
             (folder / "predictions.csv").write_text(to_csv(table.to_dict("records")), encoding="utf-8")
-            save_model(decoder, folder / "model")
-            logged = log_model(self.experiment, run, folder / "model", "winner")
+            logged = self.runs.log_decoder(run, decoder, "winner", folder)
         self._log_dataset(run)
         tags = {"winner": "true", "trained_by": joined_trainers(one.row["trained_by"] for one in tested)}
         if choice.pretraining_runs:

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from p300lit.data.settings import Preprocess
-from p300lit.models.kinds import defaults_of
-from p300lit.models.recipe import ModelDefaults
+if TYPE_CHECKING:
+    from p300lit.models.recipe import ModelDefaults
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,9 @@ class Edition:
     tries_defaults: bool = True  # as the first trial, and to measure a search's gain
     auto_pruner: str = "auto"
 
-    def defaults_of(self, kind: str) -> ModelDefaults:
+    def defaults_of(self, kind: str) -> "ModelDefaults":
+        from p300lit.models.kinds import defaults_of  # loads pydantic, which `status` can do without
+
         todays = defaults_of(kind)
         defaults = replace(todays, **self.changed.get(kind, {}))
         if self.has_added_params:
@@ -67,6 +68,8 @@ def edition_of(facts: Mapping[str, Any], model: str) -> Edition:
 
 def stated_preprocessing(facts: Mapping[str, Any], model: str, definition: Mapping[str, Any]) -> list[str]:
     """The keys of the study's `preprocess` that made a difference. The first release did not note which were stated."""
+    from p300lit.data.settings import Preprocess
+
     general = Preprocess().plain()
     of_model = general | edition_of(facts, model).defaults_of(facts["study"]["models"][model]["kind"]).preprocess
     keys = []

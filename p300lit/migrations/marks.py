@@ -2,18 +2,19 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from p300lit.models.spec import ModelSpec
-from p300lit.protocols.splits import Split
+if TYPE_CHECKING:
+    from p300lit.models.spec import ModelSpec
+    from p300lit.protocols.splits import Split
 
 
 @dataclass(frozen=True)
 class Marks:
     """The marks of one model. Where no release computed it otherwise there are none, and it keeps its stored work."""
 
-    specs: Sequence[ModelSpec]
-    splits: Sequence[Split]  # those that it is tested or searched on
+    specs: Sequence["ModelSpec"]
+    splits: Sequence["Split"]  # those that it is tested or searched on
     searched_metric: str | None
     namesakes: Collection[str]  # people of the data set of its pretraining who share a name with the study's
 

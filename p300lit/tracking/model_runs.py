@@ -40,11 +40,10 @@ class ModelRuns:
         files = [file["name"] for file in dataset.survey.files]
         log_data(self.experiment, run, name, dataset.key, files, context)
 
-    def log_decoder(self, run: RunRef, decoder: Decoder, stage: str) -> str | None:
-        """Returns the id of the logged model."""
-        with self.scratch() as folder:
-            save_model(decoder, folder / "model")
-            return log_model(self.experiment, run, folder / "model", stage)
+    def log_decoder(self, run: RunRef, decoder: Decoder, stage: str, folder: Path) -> str | None:
+        """Write it as `model` in the folder, and log that. Returns the id of the logged model."""
+        save_model(decoder, folder / "model")
+        return log_model(self.experiment, run, folder / "model", stage)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

@@ -110,7 +110,8 @@ class LoggedPretraining(Pretraining):
         decoder = pretrained_decoder(fit, sources, store, estimate)
         with self.runs.artifacts(run) as folder:
             decoder.save(folder / "pretrained.p300")
-        logged = self.runs.log_decoder(run, decoder, "pretrained")
+        with self.runs.scratch() as folder:
+            logged = self.runs.log_decoder(run, decoder, "pretrained", folder)
         data = sources.dataset.data if sources.other else sources.cohort.data
         self.runs.log_dataset(run, sources.dataset, data.source, "pretraining")
         tags = {"trained_by": joined_trainers([outcome.trained_by])}

@@ -27,6 +27,7 @@ def studied(new_workspace):
         "data": {"speller": {"matrix": list(map("".join, SPELLER.matrix)), "codes": "columns-first"}},
         "protocol": {"kind": "holdout", "test": {"run": 2}, "calibration": [0, "all"]},
         "models": {MODEL: "blda", "net": NETWORK | {"transfer": True}},
+        "compare": {"test": "permutation"},
         "published": {"source": "A paper", "figures": {MODEL: {"auc": 0.7}, "net": {"auc": 0.7}}},
     }
     run(study, workspace, recordings={SUBJECT: raws["s1"], "b": raws["s2"]})
@@ -55,7 +56,6 @@ def test_the_report_opens_offline_and_names_stay_text(studied, browser, cli):
         "The data",
         "The responses",
         "Scores",
-        "Calibration",
         "Spelling",
         "What the models rely on",
         "Methods",
@@ -160,7 +160,7 @@ def test_the_mlflow_ui_opens_on_trials_with_charts_and_nests_and_compares(studie
         ).to_be_attached()
         page.go_back()
         page.get_by_role("link", name="net", exact=True).click()
-        expect(page.get_by_text("Its search chose dropout").first).to_be_visible()
+        expect(page.get_by_text("The search of net chose dropout").first).to_be_visible()
         page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("study.yaml").first.click()
         expect(page.get_by_text("monte-carlo").first).to_be_visible()

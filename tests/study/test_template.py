@@ -108,7 +108,8 @@ def test_lda_is_the_baseline_and_gets_the_same_preprocessing_as_the_networks(tmp
     models = study.models
     assert study.compare.baseline == "lda"
     settled = {name: Candidate.of(study, entry).preprocess for name, entry in models.items() if name != "xdawn-ts"}
-    assert len(settled) > 1 and all(preprocess == settled["lda"] for preprocess in settled.values())
+    applied = [one.model_dump(exclude={"taps"}) for one in settled.values()]  # a Butterworth filter has none
+    assert len(applied) > 1 and all(one == applied[0] for one in applied)
 
 
 def test_people_with_few_flashes_in_one_file_are_halved_and_nobody_tested_is_pretrained_on(tmp_path, workspace):

@@ -11,6 +11,7 @@ import p300lit
 from p300lit import UserError
 from p300lit.study.loading import load_study
 from p300lit.training import train as training
+from p300lit.training.fits import FitStore
 
 SPAN = {"low": 0.01, "high": 0.5, "log": True}
 LDA = {"kind": "shrinkage-lda", "params": {"frames": 8}, "search": {"shrinkage": SPAN}}
@@ -30,8 +31,11 @@ def again(searched, tmp_path):
 
 @pytest.fixture
 def trained(monkeypatch):
-    calls, train = [], training.train
-    monkeypatch.setattr(training, "train", lambda spec, *a, **k: calls.append(spec.params) or train(spec, *a, **k))
+    """The parameters of each fit that is trained for the store. The check of the searched keys stores none."""
+    calls, train = [], FitStore._train
+    monkeypatch.setattr(
+        FitStore, "_train", lambda store, fit, *a: calls.append(fit.model.params) or train(store, fit, *a)
+    )
     return calls
 
 
@@ -156,7 +160,7 @@ def test_a_trial_that_failed_for_a_transient_reason_is_tried_again(searched, wor
     train, calls = training.train, []
 
     def short_of_memory(*arguments, **options):
-        calls.append(1)
+        calls.extend(filter(None, [options["hooks"].checkpoint]))  # the check of the searched keys has none
         if len(calls) == 2:
             raise MemoryError
         return train(*arguments, **options)
