@@ -94,7 +94,7 @@ def main() -> None:
     from common import print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=400)
+    parser.add_argument("--studies", type=int, default=200)
     count, rows = parser.parse_args().studies, []
     for subjects in (1, 5, 12):
         for head_start in (0, 600):

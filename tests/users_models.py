@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+import traceback
 from pathlib import Path
 
 from sklearn.linear_model import LogisticRegression
@@ -18,13 +19,18 @@ class Net(nn.Module):
         return self.last(self.first(x.flatten(1)))
 
 
+def is_checking_keys():
+    """Whether this is one of the brief fits that come before a search."""
+    return any(frame.name == "rehearse" for frame in traceback.extract_stack())
+
+
 class Pausing(Net):
     """If P300LIT_TEST_PAUSE names a folder, waits there at the step given in its file `at`, to be killed."""
 
     steps = 0
 
     def forward(self, x):
-        if self.training and (folder := os.environ.get("P300LIT_TEST_PAUSE")):
+        if self.training and (folder := os.environ.get("P300LIT_TEST_PAUSE")) and not is_checking_keys():
             Pausing.steps += 1
             with Path(folder, "steps").open("a") as log:
                 log.write("p" if self.first.weight.requires_grad else "f")

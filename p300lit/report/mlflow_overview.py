@@ -85,7 +85,7 @@ def _table(table: Table) -> str:
 
 
 def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
-    """Of the study, and of each model that has a score."""
+    """Of the study, and of each model that has a score. The UI folds all but the top, so a sentence comes first."""
     verdict = verdict_of(Comparisons(stored), with_gains(stored, stored.rows()))
     waiting = [model for model in stored.facts["models"] if not stored.result(model)]
     notes = [f"No results yet for {listing(waiting)}."] if waiting else []
@@ -97,10 +97,11 @@ def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
             verdict.chosen.header, [row for row in verdict.chosen.rows if row[0] == model]
         )
         whole = f"In the whole study: {verdict.lead}" if len(verdict.scores) > 1 else ""
-        blocks = [verdict.savings.get(model), score, caveats, verdict.choices.get(model)]
-        by_model[model] = _markdown(verdict.curves, *blocks, chosen if chosen and chosen.rows else None, whole)
+        blocks = [verdict.savings.get(model), verdict.curves, score, caveats, verdict.choices.get(model)]
+        by_model[model] = _markdown(*blocks, chosen if chosen and chosen.rows else None, whole)
     description = stored.facts["study"].get("description")
-    whole = _markdown(verdict.curves, *verdict.answer, caveats, *verdict.choices.values(), verdict.chosen, description)
+    answer = [*verdict.answer[:1], verdict.curves, *verdict.answer[1:]]
+    whole = _markdown(*answer, caveats, *verdict.choices.values(), verdict.chosen, description)
     return whole, by_model
 
 

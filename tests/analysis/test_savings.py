@@ -110,9 +110,10 @@ def test_the_terminal_the_page_and_mlflow_begin_with_the_same_answer(finished, c
     page = p300lit.write_report("s", tmp_path / "a.html", export=tmp_path, workspace=workspace).read_text("utf-8")
     description = mlflow_client(workspace).get_experiment_by_name("s").tags["mlflow.note.content"]
     for text in (said, page.replace("&#39;", "'"), description):
-        assert text.index("Flashes to match lda") < text.index(sentence) < text.index("highest test AUC")
+        assert max(text.index("Flashes to match lda"), text.index(sentence)) < text.index("highest test AUC")
         assert "averages the predictions of 2 trials" in text
         assert "(pretraining only)" in text and "(pretraining and fine-tuning)" in text
+    assert said.startswith("Model") and description.split()[1] == "reaches"
     assert "AUC at 60 & AUC at all (240) & Flashes to match lda" in (tmp_path / "saving.tex").read_text()
     assert [line.split()[1] for line in said.splitlines() if " 2 trials  " in line] == ["0", "60", "all"]
 
