@@ -26,7 +26,7 @@ from helpers import (
 )
 
 import p300lit
-from p300lit.sweep import callback
+from p300lit.tracking import curves
 from p300lit.training import train as training
 from p300lit.workers.pool import gpu_for
 
@@ -210,15 +210,15 @@ def test_users_own_models(workspace, tmp_path):
 
 
 def test_curves_appear_while_training(workspace, monkeypatch):
-    monkeypatch.setattr(callback, "_INTERVAL", 0)
-    seen, call = [], callback.CurveCallback.__call__
+    monkeypatch.setattr(curves, "_INTERVAL", 0)
+    seen, call = [], curves.CurveCallback.__call__
 
     def spy(self, curve):
         stop = call(self, curve)
         seen.append(len(self.experiment.client.get_metric_history(self.run.id, "epoch_train_loss")))
         return stop
 
-    monkeypatch.setattr(callback.CurveCallback, "__call__", spy)
+    monkeypatch.setattr(curves.CurveCallback, "__call__", spy)
     run(changed(SWEEP, models={"net": NETWORK}), workspace)
     assert seen[:4] == [1, 2, 3, 4]
 
