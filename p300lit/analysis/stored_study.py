@@ -206,14 +206,18 @@ class StoredStudy:
 
     def rows(self) -> list[ResultRow]:
         """The results of the models that have finished, with the published figures beside them."""
-        rows = []
-        for model, result in self.results().items():
-            searches = {unit["label"]: unit.get("search", unit["label"]) for unit in result["units"]}
-            kept = self.kept_params(model)
-            for row in model_rows(model, result["splits"]):
-                labels = {searches[split["unit"]] for split in result["splits"] if _belongs(split, row)}
-                chosen = _chosen(kept[labels.pop()]) if len(labels) == 1 else {}
-                rows.append(result_row({**row, **chosen, **self._published(row)}))
+        return [row for model in self.facts["models"] for row in self.rows_of(model)]
+
+    def rows_of(self, model: str) -> list[ResultRow]:
+        result = self.result(model)
+        if not result:
+            return []
+        searches = {unit["label"]: unit.get("search", unit["label"]) for unit in result["units"]}
+        kept, rows = self.kept_params(model), []
+        for row in model_rows(model, result["splits"]):
+            labels = {searches[split["unit"]] for split in result["splits"] if _belongs(split, row)}
+            chosen = _chosen(kept[labels.pop()]) if len(labels) == 1 else {}
+            rows.append(result_row({**row, **chosen, **self._published(row)}))
         return rows
 
     def _published(self, row: ResultRow) -> Metrics:

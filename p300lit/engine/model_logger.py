@@ -213,7 +213,7 @@ class ModelLogger:
 
     def close(self, result: ModelResult) -> None:
         """The parent gets the summary over all subjects, at the largest calibration size."""
-        rows = with_gains(self.stored, [row for row in self.stored.rows() if row["model"] == self.model.name])
+        rows = with_gains(self.stored, self.stored.rows_of(self.model.name))
         pooled = [row for row in rows if row["subject"] == "all"]
         pooled.sort(key=lambda row: size_order(row["calibration"]))
         curve = {"calibration_test_auc": self._calibration_curve(pooled)}

@@ -1,14 +1,13 @@
 """What the searches chose, where each value acted, and what it gained."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ResultRow, SearchedKey
 from p300lit.errors import counted
 from p300lit.protocols import POOLED
-from p300lit.report.text.tables import Table, gain_with_interval, rows_table, shown_rows
+from p300lit.report.text.tables import Table, gain_with_interval, rows_table, setting_text, shown_rows
 
 
 def chosen_text(row: ResultRow, keys: Mapping[str, SearchedKey]) -> str:
@@ -16,7 +15,7 @@ def chosen_text(row: ResultRow, keys: Mapping[str, SearchedKey]) -> str:
     trials = row.get("averaged_params", [row["params"]])
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(name for params in trials for name in params):
-        values = [_value_text(params.get(name, "-")) for params in trials]
+        values = [setting_text(params.get(name, "-")) for params in trials]
         shown = values[0] if len(set(values)) == 1 else "/".join(values)
         groups.setdefault(where_it_acts(keys.get(name)), []).append(f"{name}={shown}")
     return "; ".join(", ".join(values) + (f" ({where})" if where else "") for where, values in groups.items())
@@ -31,10 +30,6 @@ def where_it_acts(key: SearchedKey | None) -> str:
     if len(key["stages"]) == 1:
         return f"{key['stages'][0]} only"
     return " and ".join(key["stages"])
-
-
-def _value_text(value: Any) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 def _keys_at(row: ResultRow, keys: Mapping[str, SearchedKey]) -> Mapping[str, SearchedKey]:

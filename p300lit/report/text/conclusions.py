@@ -49,15 +49,18 @@ def verdict_of(comparisons: Comparisons, rows: Sequence[ResultRow]) -> Verdict:
     for model in stored.results():
         row = None if has_sizes else pooled[model, size]  # each size's values stand in a table
         gain = gain_sentence(row, alpha) if row and "auc_gain" in row else ""
-        choices[model] = f"{choice_sentence(stored, model, row)} {gain}".strip()
+        text = f"{choice_sentence(stored, model, row)} {gain}".strip()
+        if text:
+            choices[model] = text
     chosen = chosen_table(stored, rows, pooled=True)
     rivals = [model for model in ranked(savings) if savings.baseline not in (None, model)]
+    saved = {model: saving_text(savings, model, metric) for model in rivals}
     return Verdict(
         curves=curves_table(savings, metric) if savings.curves else None,
-        savings={model: saving_text(savings, model, metric) for model in rivals},
+        savings=saved,
         lead=lead,
         scores=scores,
-        choices={model: text for model, text in choices.items() if text},
+        choices=choices,
         chosen=chosen if has_sizes and chosen.rows else None,
     )
 

@@ -92,10 +92,12 @@ def span_text(counts: Sequence[int]) -> str:
     return f"{least:,} to {most:,}"
 
 
+def setting_text(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
 def settings_text(params: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in params.items()
-    )
+    return ", ".join(f"{key}={setting_text(value)}" for key, value in params.items())
 
 
 @dataclass(frozen=True)
