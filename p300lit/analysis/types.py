@@ -49,6 +49,7 @@ class EnteredFacts(TypedDict):
     splitting: NotRequired[int]  # the version of the protocols
     effort: NotRequired[Effort]
     uses_own_steps: NotRequired[bool]  # whether users' LightningModules were trained by their own steps
+    checks_fits: NotRequired[bool]  # whether those were restored through their hooks, and checked
 
 
 class StudyFacts(EnteredFacts):

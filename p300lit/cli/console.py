@@ -92,6 +92,9 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except UserError as error:
             say(f"Error: {error}")
             raise typer.Exit(2) from None
+        except SystemExit as stop:  # no command calls it
+            say(f"Error: a model's code has called sys.exit({stop.code!r}), so the command has not finished.")
+            raise typer.Exit(2) from None
         except MemoryError:
             say("Error: the memory ran out. Use fewer --workers, or smaller epochs (preprocess.sfreq and window).")
             raise typer.Exit(2) from None

@@ -212,6 +212,8 @@ class Decoder:
         write_bundle(Path(path), version | self.facts() | header, arrays)
 
     def _lowest_format(self) -> int:
+        if any(part.checkpoint for member in self._members for part in member.model.parts):
+            return 4
         if self.scope and (self.scope.adapts or scaled_people(self._members, self.scope)):
             return 3
         return 2 if self.others else 1

@@ -8,8 +8,9 @@ from typing import Any
 from p300lit.errors import UserError
 from p300lit.files import Arrays, DamagedFile, read_bundle
 
-# Format 2 adds `others`, and format 3 a `scope` that changes scores. A file gets the lowest that gives its scores.
-FORMAT = 3
+# Format 2 adds `others`, format 3 a `scope` that changes scores, and format 4 a module's checkpoint. A file gets the
+# lowest that gives its scores.
+FORMAT = 4
 
 
 def read_decoder(path: str | PathLike[str]) -> tuple[dict[str, Any], Arrays]:

@@ -1,6 +1,7 @@
 """What a decoder needs, from a network that a user trained with Lightning."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import nn
 
 from p300lit.data.settings import Epoching
 from p300lit.decoder.adaptive_model import statistics_to_store
-from p300lit.decoder.ckpt import network_with
+from p300lit.decoder.ckpt import trained_with
 from p300lit.decoder.origin import Origin
 from p300lit.errors import UserError
 from p300lit.models.custom.object_kinds import kind_of_class, plain_arguments
@@ -18,6 +19,8 @@ from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.evaluation import abstention_rule
 from p300lit.scoring.metrics import flash_metrics
 from p300lit.training.datamodule import EpochsDataModule
+from p300lit.training.fit_check import require_logits
+from p300lit.training.lightning.restoring import checkpoint_of
 from p300lit.training.network_module import NetworkModule
 from p300lit.training.trained import Trained
 
@@ -29,10 +32,9 @@ def decoder_parts(module: nn.Module, data: EpochsDataModule) -> tuple[Trained, E
         raise UserError("The DataModule needs epochs from p300lit.read, of the shape that the network was built for.")
     if isinstance(module, NetworkModule):
         spec = replace(module.spec, steps=data.scaler.steps)
-        network = network_with(spec, epochs.geometry, module.state_dict(), "The network")
+        model = trained_with(spec, epochs.geometry, data.scaler, checkpoint_of(module), "The network")
     else:
-        spec, network = _rebuilt(module, data)
-    model = Trained(spec, epochs.geometry, data.scaler, network)
+        model = _rebuilt(module, data)
     earlier = module.seen if isinstance(module, NetworkModule) else []
     val, test, calibration = data.val_rows, data.test_rows[epochs.y[data.test_rows] >= 0], Calibration()
     if len(val):
@@ -49,14 +51,15 @@ def decoder_parts(module: nn.Module, data: EpochsDataModule) -> tuple[Trained, E
     return model, epochs.epoching, calibration, origin
 
 
-def _rebuilt(module: nn.Module, data: EpochsDataModule) -> tuple[ModelSpec, Network]:
+def _rebuilt(module: nn.Module, data: EpochsDataModule) -> Trained:
     """A decoder's file names the class and its arguments, so those must give this very network again."""
     cls = type(module)
     path = f"{cls.__module__}:{cls.__qualname__}"
     if "." in cls.__qualname__:
         raise UserError(f"A decoder imports its class, and {path} cannot be. Define it at the top of a module.")
     spec = ModelSpec.resolve(kind_of_class(cls), plain_arguments(module), data.scaler.steps)
-    network = network_with(spec, data.epochs.geometry, module.state_dict(), "The network")
+    model = trained_with(spec, data.epochs.geometry, data.scaler, checkpoint_of(module), "The network")
+    network = cast(Network, model.core)
 
     x, was_training = data.scaler.apply_to(data.epochs, data.train_rows[:8]), module.training
     with torch.no_grad():
@@ -65,6 +68,8 @@ def _rebuilt(module: nn.Module, data: EpochsDataModule) -> tuple[ModelSpec, Netw
         if not torch.allclose(network(x), theirs, rtol=1e-2, atol=1e-3):
             raise UserError(
                 f"Built again with {plain_arguments(module)}, {path} gives other scores. Call "
-                "self.save_hyperparameters() in its constructor, or keep each argument in an attribute of its name."
+                "self.save_hyperparameters() in its constructor, or keep each argument in an attribute of its name. "
+                "Keep what training changes in a buffer, or in on_save_checkpoint and on_load_checkpoint."
             )
-    return spec, network
+    require_logits(network, x)
+    return model

@@ -36,7 +36,7 @@ class _Scores(nn.Module):
 
     def __init__(self, model: Trained) -> None:
         super().__init__()
-        self.scaler, core = model.scaler, model.core
+        self.scaler, self.network_scores, core = model.scaler, model.network_scores, model.core
         self.core: Callable[[Tensor], Tensor]
         if isinstance(core, TrainedEnsemble):
             self.core = WeightedSum(core.members, core.coef.tolist(), core.intercept)
@@ -53,7 +53,7 @@ class _Scores(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = self.scaler(x.float())  # an ensemble's members get it in double precision
         if isinstance(self.core, Network):
-            return self.core.score(x).double()
+            return self.network_scores(x).double()
         return self.core(x.double())
 
 

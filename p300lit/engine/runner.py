@@ -190,6 +190,7 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
             "seconds_per_flash": seconds_per_flash(plan.events),
         },
         "uses_own_steps": True,
+        "checks_fits": True,
     }
     for note in stored.enter(
         facts, {model.name: (model.signature, model.definition) for model in models if model.units}

@@ -10,6 +10,7 @@ from p300lit.migrations.outdated import corrections_of, is_outdated, notes_on, s
 from p300lit.migrations.readings import open_dataset
 from p300lit.migrations.studies import upgraded_folder, with_inherited_facts
 from p300lit.migrations.trials import sampler_seed
+from p300lit.migrations.unchecked_fits import was_tested_otherwise
 from p300lit.migrations.views import FORMER_VIEW
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "stopping_methods",
     "stored_name",
     "upgraded_folder",
+    "was_tested_otherwise",
     "with_inherited_facts",
 ]

@@ -1,7 +1,7 @@
 """Keeping the fits that earlier releases stored under other names for a user's code.
 
-The first named a class by the hash of its file, and the second by its bytecode. Once such a name is seen to stand for
-the present code, the workspace notes it as an alias, and goes on using it for that code.
+The first named a class by the hash of its file, the second by its bytecode, and the third by what it refers to. Once
+such a name is seen to stand for the present code, the workspace notes it as an alias, and goes on using it.
 """
 
 import inspect
@@ -12,6 +12,7 @@ from pathlib import Path
 
 from p300lit.files import file_digest, locked, read_json, write_json
 from p300lit.migrations.originals import keep_original
+from p300lit.migrations.reference_names import reference_name
 from p300lit.models.custom.code import code_of
 from p300lit.models.custom.importing import library_of
 from p300lit.models.custom.names import named
@@ -25,17 +26,18 @@ def read_aliases(fits: Path) -> dict[str, dict[str, str]]:
     return read_json(fits / _FILE) or {}
 
 
-def former_names(kind: str) -> tuple[str, str]:
-    """What the first and the second release would call the present code. Both knew only classes."""
+def former_names(kind: str) -> tuple[str, str, str]:
+    """What the first three releases would call the present code. Two knew only classes."""
     cls = named(kind)
     if not isinstance(cls, type):
-        return "", ""
+        return "", "", reference_name(cls)
     from p300lit.migrations.bytecode_names import bytecode_name  # loads torch
 
     try:
-        return file_digest(Path(inspect.getfile(cls))), bytecode_name(cls)
+        by_file = file_digest(Path(inspect.getfile(cls)))
     except (TypeError, OSError):  # it is of a notebook
-        return "", bytecode_name(cls)
+        by_file = ""
+    return by_file, bytecode_name(cls), reference_name(cls)
 
 
 def stored_name(root: Path, kind: str) -> str:
@@ -55,15 +57,14 @@ def _new_aliases(root: Path, kind: str, code: str, known: dict[str, str]) -> lis
     stored = "".join(path.read_text("utf-8", "replace") for path in root.glob("studies/*/study.json"))
     if code in stored or kind not in stored:
         return []
-    by_file, by_bytecode = former_names(kind)
-    if not by_bytecode:
-        return []
-    # The second release tied hashes of files to its own names.
-    tied = [alias for alias, meant in known.items() if meant == by_bytecode]
-    if tied:
-        return tied
-    if by_bytecode in stored and by_bytecode not in known:
-        return [by_bytecode]
+    by_file, by_bytecode, by_references = former_names(kind)
+    for former in filter(None, (by_references, by_bytecode)):
+        # A release that used this name may have tied older ones to it.
+        tied = [alias for alias, meant in known.items() if meant == former]
+        if tied:
+            return tied
+        if former in stored and former not in known:
+            return [former]
     # A file's hash says nothing of the modules that the file imports, so it is tied to one code, once and for good.
     if by_file and by_file in stored and by_file not in known and _is_as_on_disk(kind, code):
         return [by_file]

@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from p300lit.migrations.unchecked_fits import was_tested_otherwise
+
 if TYPE_CHECKING:
     from p300lit.models.spec import ModelSpec
     from p300lit.protocols.splits import Split
@@ -27,6 +29,8 @@ class Marks:
         # Trials were scored by a mean of rates, or by another stopping rule.
         if self.searched_metric and self.searched_metric.startswith(("itr", "stop_")):
             marks["sweep.metric_version"] = 2
+        if any(map(was_tested_otherwise, self.specs)):
+            marks["tested_model"] = "restored through its hooks"
         return marks
 
     def seed_at_calibration_0(self) -> int:

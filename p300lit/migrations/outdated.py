@@ -6,6 +6,7 @@ from typing import Any
 
 from p300lit.errors import listing
 from p300lit.migrations.readings import misreading
+from p300lit.migrations.unchecked_fits import unchecked_note
 
 Plain = Mapping[str, Any]
 
@@ -23,7 +24,8 @@ def is_outdated(result: Plain, *, is_searched: bool, adapts: bool, whitens_sever
 
 def corrections_of(facts: Plain) -> list[str]:
     """Warnings for stored results that a new run would correct."""
-    return facts.get("corrections", [])
+    unchecked = unchecked_note(facts)
+    return facts.get("corrections", []) + ([unchecked] if unchecked else [])
 
 
 def notes_on(root: Path, folder: Path, facts: Plain, results: Mapping[str, Plain]) -> list[str]:

@@ -17,11 +17,12 @@ def augment(
         x = x.gather(2, at.clamp_(0, n_times - 1).expand(-1, n_chans, -1))
     rate = recipe.channel_dropout
     if rate:
-        x = x * ((torch.rand(n, n_chans, 1, device=x.device) >= rate) / (1 - rate))
+        x = x * ((torch.rand(n, n_chans, 1, device=x.device) >= rate) / (1 - rate)).to(x.dtype)
     if recipe.mixup:
-        share = torch.distributions.Beta(recipe.mixup, recipe.mixup).sample((n,)).to(x.device)
+        concentration = torch.tensor(recipe.mixup, dtype=torch.float32)  # Beta has no other draws in half precision
+        share = torch.distributions.Beta(concentration, concentration).sample((n,)).to(x)
         x = torch.lerp(x.roll(1, 0), x, share[:, None, None])
-        weights = torch.ones_like(y) if weight is None else weight
+        weights = torch.ones_like(y) if weight is None else weight.to(y)
         weight = torch.lerp(weights.roll(1), weights, share)
         y = torch.lerp((weights * y).roll(1), weights * y, share) / weight
     return x, y, weight

@@ -15,7 +15,7 @@ from p300lit import limits
 from p300lit.errors import UserError
 from p300lit.models import is_our_network, is_users, maker_of, model_class
 from p300lit.models.custom.code import name_of
-from p300lit.models.custom.lightning import overridden_hooks
+from p300lit.models.custom.lightning import overridden_hooks, package_of
 from p300lit.models.ensemble import Ensemble
 from p300lit.models.recipe import Balancing, ModelDefaults, Recipe
 from p300lit.settings import Settings, under
@@ -104,6 +104,13 @@ def arguments_of(cls: Any) -> dict[str, inspect.Parameter]:
     return {name: p for name, p in found.items() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
 
+def keywords_of(cls: Any) -> str | None:
+    """The name of the `**kwargs` of a user's LightningModule. As a parameter, it is a mapping of all of them."""
+    if not (isinstance(cls, type) and package_of(cls)):
+        return None
+    return next((name for name, p in inspect.signature(cls).parameters.items() if p.kind is p.VAR_KEYWORD), None)
+
+
 def has_nested_params(kind: str) -> bool:
     """Whether it is a scikit-learn estimator, whose `set_params` takes more than its constructor does."""
     return is_users(kind) and not is_network(kind) and hasattr(model_class(kind), "set_params")
@@ -133,6 +140,8 @@ def _schema(kind: str, code: str) -> type[Settings]:
             default = defaults.get(name, argument.default)
             annotation = argument.annotation if typed else Any
             fields[name] = (annotation, ... if default is argument.empty else default)
+    if is_users(kind) and (keywords := keywords_of(maker_of(kind))):
+        fields[keywords] = (dict[str, Any], {})
     return create_model("Parameters", __base__=_Open if has_nested_params(kind) else Settings, **fields)
 
 

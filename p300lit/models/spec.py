@@ -25,6 +25,7 @@ from p300lit.models.kinds import (
     is_ensemble,
     is_network,
     is_ours,
+    keywords_of,
     overrides_hooks,
     recipe_keys,
     schema_of,
@@ -184,6 +185,11 @@ class ModelSpec:
         return of_model | {kind: code for member in self.members for kind, code in member.codes.items()}
 
     @property
+    def runs_users_code(self) -> bool:
+        """Whether more than our own code acts on it in a fit: it is a user's class, or has callbacks."""
+        return is_users(self.kind) or "callbacks" in self.trainer
+
+    @property
     def arithmetic(self) -> int:
         total = defaults_of(self.kind).arithmetic
         if overrides_hooks(self.kind):  # fits under the lower number were trained without them
@@ -236,8 +242,10 @@ def _refuse_unused_training(kind: str, stated: Mapping[str, Any]) -> None:
         return
     for key in stated:
         if key in Recipe.model_fields and key not in schema_of(kind).model_fields:
+            keywords = keywords_of(maker_of(kind))
+            advice = f"Give it as {keywords}: {{{key}: ...}}" if keywords else "Add that argument to it"
             raise SettingError(
                 [key],
-                f"'{kind}' trains by its own steps and optimiser, and its constructor has no '{key}'. Add that "
-                "argument to it, or remove this.",
+                f"'{kind}' trains by its own steps and optimiser, and its constructor has no '{key}'. {advice}, or "
+                "remove this.",
             )

@@ -1,13 +1,17 @@
 """Settings that a study states, and that cannot act on its data."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from p300lit.data.settings import Preprocess
 from p300lit.data.uniform.channels import can_find_eyes
-from p300lit.models.kinds import is_network
+from p300lit.errors import listing
+from p300lit.models import model_class
+from p300lit.models.custom.lightning import overridden_hooks
+from p300lit.models.kinds import is_network, overrides_hooks
 from p300lit.scoring.evaluation import evaluate
 from p300lit.scoring.metrics import FLASH_METRICS
 from p300lit.settings import SettingError
@@ -16,6 +20,7 @@ from p300lit.study.plan import Plan
 from p300lit.training.examples.sampling import has_repetitions
 
 log = logging.getLogger(__name__)
+_IDLE_HOOK = re.compile(r"_dataloader$|test_|predict_(step|batch|end|epoch_end)")
 _NEEDS = {
     "order": "a band and filter: butterworth",
     "taps": "both edges of the band, filter: fir and a stopband",
@@ -50,6 +55,7 @@ def check_settings_act(plan: Plan, models: Sequence[ModelPlan]) -> None:
                 place = _where_stated(model, key)
                 if place:
                     raise SettingError(place, f"{why}. Remove it.")
+        _warn_of_idle_hooks(model)
         if _has_idle_pruner(model):
             log.warning(f"sweep.pruner has nothing to stop in '{model.name}', whose trials are one fit without epochs.")
         if model.entry.params.get("patience") and study.protocol.validation == 0 and not model.base.start:
@@ -72,6 +78,20 @@ def _check_compared_metric(plan: Plan, models: Sequence[ModelPlan]) -> None:
     averages = any(variant.preprocess.average > 1 for model in models for variant in model.variants)
     if stops and (averages or not plan.study.spelling.stopping):
         raise SettingError(place, f"'{metric}' needs spelling.stopping, and no preprocess.average.")
+
+
+def _warn_of_idle_hooks(model: ModelPlan) -> None:
+    specs = [spec for variant in model.variants for spec in (variant.spec, *variant.spec.members)]
+    for kind in sorted({spec.kind for spec in specs if overrides_hooks(spec.kind)}):
+        idle = [hook for hook in overridden_hooks(model_class(kind)) if _IDLE_HOOK.search(hook)]
+        if idle:
+            log.warning(
+                f"A study does not use {listing(idle, len(idle))} of '{kind}'. It serves its own splits, and takes all "
+                "scores from forward."
+            )
+    swa = any("StochasticWeightAveraging" in str(spec.trainer.get("callbacks")) for spec in specs)
+    if swa and model.entry.params.get("patience"):
+        log.warning(f"models.{model.name}.params.patience does nothing, since SWA has its average only at the end.")
 
 
 def _has_idle_pruner(model: ModelPlan) -> bool:

@@ -92,6 +92,7 @@ class Dimension:
         if isinstance(d, CategoricalDistribution):
             numbers = [choice for choice in d.choices if _is_number(choice) and _is_number(value)]
             same = [choice for choice in d.choices if self.value(choice) == value]
+            same.sort(key=lambda choice: type(self.value(choice)) is not type(value))
             return same[:1] or sorted(numbers, key=lambda choice: abs(choice - value))[:1]
         if not _is_number(value):
             return []
@@ -296,8 +297,15 @@ def place_of(name: str, kind: str) -> tuple[str, ...] | None:
 
 
 def _choices(place: tuple[str, ...], given: Sequence[Any]) -> Dimension:
-    decoded = {json.dumps(value): value for value in given if isinstance(value, list | dict)}
-    return Dimension(place, CategoricalDistribution(list(dict.fromkeys(map(_stored, given)))), decoded)
+    choices: list[Any] = []
+    decoded = {}
+    for value in {json.dumps(value): value for value in given}.values():
+        stored = _stored(value)
+        if isinstance(value, list | dict) or stored in choices:  # Optuna would take 1.0 and true for 1
+            stored = json.dumps(value)
+            decoded[stored] = value
+        choices.append(stored)
+    return Dimension(place, CategoricalDistribution(choices), decoded)
 
 
 def _dimension(name: str, given: Any, kind: str) -> Dimension:

@@ -20,9 +20,9 @@ from p300lit.training.epoch_rules import (
     copy_of_state,
     epoch_seed,
     require_finite,
-    seed_torch,
 )
 from p300lit.training.examples.loaders import EpochOrder, Examples, batch_starts
+from p300lit.training.generators import seed_torch
 from p300lit.training.hooks import Curve, Hooks, Stopped
 from p300lit.training.lightning.checkpoints import read_checkpoint, write_checkpoint
 

@@ -1,11 +1,11 @@
 """What happens around each training epoch, whether Lightning or the accelerator runs it."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from p300lit.files import seed_from
@@ -19,19 +19,14 @@ LONG_FIT = 1.0  # seconds; a shorter fit is cheaper to repeat than to checkpoint
 MOST_WRITING = 0.1  # the share of a fit's time that checkpoints may take
 
 
-def seed_torch(seed: int) -> None:
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_available() or torch.backends.mps.is_available():
-        torch.manual_seed(seed)
-
-
 def epoch_seed(seed: int, epoch: int) -> int:
     """Each epoch seeds itself, so that a checkpoint needs no generator's state."""
     return seed_from(seed, "epoch", epoch)
 
 
 def copy_of_state(module: nn.Module) -> State:
-    return {name: tensor.clone() for name, tensor in module.state_dict().items()}
+    state = module.state_dict()  # with whatever `get_extra_state` gives
+    return {name: part.clone() if isinstance(part, Tensor) else copy.deepcopy(part) for name, part in state.items()}
 
 
 def averaged_state(mean: State, state: State, epoch: int, decay: float) -> State:

@@ -50,6 +50,10 @@ def blaming_the_model() -> Iterator[None]:
     except (ObserverFailed, _Signalled) as carrier:
         error = carrier.args[0]
         raise error from error.__cause__
+    except SystemExit as stop:
+        if type(stop) is not SystemExit:  # Lightning's answer to SIGTERM
+            raise
+        raise FitFailed(f"its code has called sys.exit({stop.code!r})") from stop
     except Exception as error:
         is_plain = isinstance(error, UserError | Diverged | ValueError)
         if is_plain:
@@ -66,7 +70,7 @@ def _marking_what_handlers_raise() -> Iterator[None]:
     def call(handler: Callable[..., object], *arguments: Any) -> None:
         try:
             handler(*arguments)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise _Signalled(error) from None
 
     is_main_thread = threading.current_thread() is threading.main_thread()

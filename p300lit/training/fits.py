@@ -11,17 +11,22 @@ from typing import Any
 import numpy as np
 
 from p300lit.data.epoching.cache import open_epochs
+from p300lit.data.epoching.epochs import Epochs
+from p300lit.errors import UserError
 from p300lit.files import Arrays, DamagedFile, digest, fit_file, is_locked, locked, read_bundle, write_bundle
 from p300lit.label_free.rows import spell_rows
-from p300lit.migrations import read_aliases
+from p300lit.migrations import read_aliases, was_tested_otherwise
 from p300lit.models import LABEL_FREE
 from p300lit.models.custom.code import OtherCode, has_code
+from p300lit.models.custom.names import is_written_by_user
+from p300lit.models.estimator import Estimator
 from p300lit.models.spec import ModelSpec
 from p300lit.training.failures import Diverged, FitFailed, blaming_the_model
 from p300lit.training.hooks import Curve, Hooks, Stopped
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained, restore
 
+_CHECKED_EPOCHS = 16
 ARITHMETIC = 1  # like the `arithmetic` of a model's defaults, for a change that reaches all models
 
 
@@ -46,7 +51,7 @@ class Fit:
     def key(self) -> str:
         start = self.start.key if isinstance(self.start, Fit) else self.start
         rows = self.train.astype("<i8"), self.val.astype("<i8")
-        arithmetic = ARITHMETIC + self.model.arithmetic
+        arithmetic = ARITHMETIC + self.model.arithmetic + was_tested_otherwise(self.model)
         return digest(arithmetic, self.data, self.model.plain(), *rows, self.seed, start, self.freeze)
 
 
@@ -194,6 +199,7 @@ class FitStore:
                 if not np.isfinite(scores).all():
                     raise Diverged("training diverged: some validation scores are not finite")
                 header, arrays = model.dump()
+                _check_estimators(model, header, arrays, epochs, fit.val if len(fit.val) else fit.train)
         except (FitFailed, Stopped) as error:
             if not (isinstance(error, FitFailed) and error.is_transient):  # another try goes on from the checkpoint
                 self._drop_checkpoints(fit)
@@ -212,3 +218,18 @@ class FitStore:
     def _drop_checkpoints(self, fit: Fit) -> None:
         for path in (self.folder / fit.key[:2]).glob(f"{fit.key}.checkpoint*"):
             path.unlink(missing_ok=True)
+
+
+def _check_estimators(model: Trained, header: dict[str, Any], arrays: Arrays, epochs: Epochs, rows: np.ndarray) -> None:
+    """A user's estimator must score from its stored form as it does now. Networks are checked as their fit ends."""
+    estimators = [part.spec for part in model.parts if isinstance(part.core, Estimator)]
+    if not any(is_written_by_user(kind) for spec in estimators for kind in spec.codes):
+        return
+    X, subjects = epochs.X[rows[:_CHECKED_EPOCHS]], epochs.events["subject"].to_numpy()[rows[:_CHECKED_EPOCHS]]
+    with reproducibly(model.spec):
+        expected, scores = model.score(X, subjects), Trained.restore(header, arrays).score(X, subjects)
+    if not np.allclose(scores, expected, rtol=1e-4, atol=1e-6, equal_nan=True):
+        raise UserError(
+            "restored from its stored form, it does not give the scores that it gave after its fit. The likely causes "
+            "are random numbers in scoring, and state that is kept outside its attributes, as on its class."
+        )

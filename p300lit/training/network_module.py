@@ -7,7 +7,6 @@ from typing import Any, Self, cast
 
 import numpy as np
 import pytorch_lightning as pl
-import torch
 from torch import Tensor, nn
 
 from p300lit.data.epoching.epochs import Geometry
@@ -24,8 +23,10 @@ from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.examples.arguments import epochs_at
 from p300lit.training.examples.scaler import Scaler
 from p300lit.training.footprint import require_room_to_fit
+from p300lit.training.generators import random_state, set_random_state
 from p300lit.training.lightning.both_packages import LightningModule
 from p300lit.training.lightning.ckpt_files import Input
+from p300lit.training.lightning.restoring import checkpoint_of, has_hooks_entries, lightning_module, make_layers
 from p300lit.training.train import inherit_weights
 
 log = logging.getLogger(__name__)
@@ -95,7 +96,7 @@ class NetworkModule(Network, LightningModule):
         self.seen: list[list[str]] = []  # the recordings that it has learnt from, as a decoder names them
         self.input: Input | None = None
         self.takes_pairs = trains_itself(kind)
-        self._random_state: Tensor | None = None
+        self._random_state: dict[str, Tensor] | None = None
         self._take_over_hooks()
 
     @property
@@ -192,7 +193,7 @@ class NetworkModule(Network, LightningModule):
         0.5
         """
         copy = type(self)(self.spec.kind, asdict(self.geometry), self.spec.for_finetuning(params or {}).all_params)
-        inherit_weights(copy.network, self.network)
+        inherit_weights(copy.network, checkpoint_of(lightning_module(self.network)))
         copy.seen, copy.input = list(self.seen), self.input
         return copy
 
@@ -267,13 +268,13 @@ class NetworkModule(Network, LightningModule):
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> Any:
         if self._random_state is not None:  # a resumed fit draws the dropout masks that an undisturbed one does
-            torch.set_rng_state(self._random_state.cpu())
+            set_random_state(self._random_state, self.device)
             self._random_state = None
         return self._call_users("on_train_batch_start", batch, batch_idx)
 
     def checkpoint_facts(self) -> dict[str, Any]:
         """Not public. What a checkpoint holds beside Lightning's own entries."""
-        facts = {"frozen": self.frozen, "seen": self.seen, "random_state": torch.get_rng_state()}
+        facts = {"frozen": self.frozen, "seen": self.seen} | random_state(self.device)
         return facts | ({"input": self.input.plain()} if self.input else {})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -282,12 +283,14 @@ class NetworkModule(Network, LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = checkpoint["p300lit"]
+        if self._is_under_a_trainer():
+            self._random_state = ours
+        else:
+            make_layers(self.network, [name.removeprefix("network.module.") for name in checkpoint["state_dict"]])
         self.freeze_blocks(ours["frozen"])
         self.seen = ours["seen"]
         self.input = Input.from_plain(ours["input"]) if "input" in ours else None
-        if self._is_under_a_trainer():
-            self._random_state = ours["random_state"]
-        if "optimizer_states" in checkpoint:  # an exported decoder holds nothing of the user's hook
+        if has_hooks_entries(checkpoint):
             self._call_users("on_load_checkpoint", checkpoint)
 
     def _is_under_a_trainer(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -18,13 +19,16 @@ from p300lit.protocols.groups import time_blocks
 from p300lit.training.accelerated import AcceleratedFit, Unavailable, working_stand_in
 from p300lit.training.datamodule import EpochsDataModule
 from p300lit.training.ensemble import train_ensemble
-from p300lit.training.epoch_rules import seed_torch
 from p300lit.training.examples.sampling import averaged, has_repetitions
 from p300lit.training.examples.scaler import Scaler
 from p300lit.training.failures import Diverged
+from p300lit.training.fit_check import restored_and_checked
 from p300lit.training.footprint import require_room_to_fit
+from p300lit.training.generators import seed_torch
 from p300lit.training.hooks import Hooks, warn_of_giving_way
 from p300lit.training.lightning.fit import fit_with_lightning
+from p300lit.training.lightning.restoring import Checkpoint, load_checkpoint, make_layers
+from p300lit.training.lightning.resuming import CannotResume
 from p300lit.training.threads import reproducibly
 from p300lit.training.trained import Trained
 from p300lit.training.trainers import ACCELERATOR, ESTIMATOR, LIGHTNING, joined_trainers, trainer_of
@@ -51,33 +55,48 @@ def train(
     if start and not len(rows):
         return replace(start, curve=[])
     with reproducibly(spec):
-        scaler, pending, epochs, rows, val = _prepare(spec.steps, epochs, rows, val, start)
-        if is_ensemble(spec.kind):
-            ensemble = train_ensemble(train, spec, pending, epochs, rows, val, seed, start, freeze, hooks)
-            trained_by = joined_trainers(member.trained_by for member in ensemble.members)
-            gave_way = max(member.gave_way for member in ensemble.members)
-            return Trained(spec, epochs.geometry, scaler, ensemble, trained_by=trained_by, gave_way=gave_way)
-        require_room_to_fit(spec, epochs.geometry, len(rows))
-        seed_torch(seed_from(seed, "weights"))
-        model = spec.build(epochs.geometry, seed)
-        data = EpochsDataModule(
-            epochs, rows, val, balance=spec.params["balance"], seed=seed, scaler=pending, scratch=hooks.scratch
-        )
-        if not isinstance(model, Network):
-            part, model.pretrained = data.train_part, start and start.core
-            weight = None if part.weight is None else part.weight.double().numpy()
-            model.fit(part.x[part.index].numpy(), part.y.long().numpy(), weight)
-            return Trained(spec, epochs.geometry, scaler, model, trained_by=ESTIMATOR)
-        if start:
-            assert isinstance(start.core, Network)
-            inherit_weights(model, start.core)
-            model.freeze_blocks(freeze)
-        data.batch_size = model.recipe.batch_size
-        return _fit_network(Trained(spec, epochs.geometry, scaler, model), model, data, hooks)
+        try:
+            return _train(spec, epochs, rows, val, seed, start, freeze, hooks)
+        except CannotResume:  # its checkpoint is gone now
+            return _train(spec, epochs, rows, val, seed, start, freeze, hooks)
 
 
-def _fit_network(untrained: Trained, network: Network, data: EpochsDataModule, hooks: Hooks) -> Trained:
-    spec, gave_way = untrained.spec, ""
+def _train(
+    spec: ModelSpec,
+    epochs: Epochs,
+    rows: np.ndarray,
+    val: np.ndarray,
+    seed: int,
+    start: Trained | None,
+    freeze: Sequence[str],
+    hooks: Hooks,
+) -> Trained:
+    scaler, pending, epochs, rows, val = _prepare(spec.steps, epochs, rows, val, start)
+    if is_ensemble(spec.kind):
+        ensemble = train_ensemble(train, spec, pending, epochs, rows, val, seed, start, freeze, hooks)
+        trained_by = joined_trainers(member.trained_by for member in ensemble.members)
+        gave_way = max(member.gave_way for member in ensemble.members)
+        return Trained(spec, epochs.geometry, scaler, ensemble, trained_by=trained_by, gave_way=gave_way)
+    require_room_to_fit(spec, epochs.geometry, len(rows))
+    seed_torch(seed_from(seed, "weights"))
+    model = spec.build(epochs.geometry, seed)
+    data = EpochsDataModule(
+        epochs, rows, val, balance=spec.params["balance"], seed=seed, scaler=pending, scratch=hooks.scratch
+    )
+    if not isinstance(model, Network):
+        part, model.pretrained = data.train_part, start and start.core
+        weight = None if part.weight is None else part.weight.double().numpy()
+        model.fit(part.x[part.index].numpy(), part.y.long().numpy(), weight)
+        return Trained(spec, epochs.geometry, scaler, model, trained_by=ESTIMATOR)
+    if start:
+        inherit_weights(model, start.whole_checkpoint())
+        model.freeze_blocks(freeze)
+    data.batch_size = model.recipe.batch_size
+    return _fit_network(Trained(spec, epochs.geometry, scaler, model), data, hooks, is_pretrained=start is not None)
+
+
+def _fit_network(untrained: Trained, data: EpochsDataModule, hooks: Hooks, *, is_pretrained: bool) -> Trained:
+    spec, network, gave_way = untrained.spec, cast(Network, untrained.core), ""
     if trainer_of(spec, hooks.fast) == ACCELERATOR:
         try:
             stand_in = working_stand_in(network, data)
@@ -85,8 +104,11 @@ def _fit_network(untrained: Trained, network: Network, data: EpochsDataModule, h
             gave_way = str(error)
         else:
             return replace(untrained, curve=AcceleratedFit(stand_in, data, hooks).run(), trained_by=ACCELERATOR)
-    curve = fit_with_lightning(spec, network, data, hooks)
-    return replace(untrained, curve=curve, trained_by=LIGHTNING, gave_way=gave_way)
+    curve, kept = fit_with_lightning(spec, network, data, hooks, is_pretrained=is_pretrained)
+    trained = replace(untrained, curve=curve, trained_by=LIGHTNING, gave_way=gave_way)
+    if not spec.runs_users_code:
+        return trained
+    return trained.with_network(restored_and_checked(spec, network, kept, data), kept.checkpoint)
 
 
 def _prepare(
@@ -118,9 +140,10 @@ def _prepare(
     return scaler, pending, means, np.unique(parts[0]), np.unique(parts[1])
 
 
-def inherit_weights(network: Network, pretrained: Network) -> None:
+def inherit_weights(network: Network, pretrained: Checkpoint) -> None:
+    make_layers(network, pretrained["state_dict"])
     try:
-        network.load_state_dict(pretrained.state_dict())
+        load_checkpoint(network, pretrained)
     except RuntimeError as error:
         raise UserError(
             "the pretrained weights do not fit this network. After pretraining, only settings that keep the "

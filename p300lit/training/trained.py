@@ -18,7 +18,7 @@ from p300lit.models.custom.code import code_of
 from p300lit.models.custom.names import is_local, named
 from p300lit.models.custom.object_kinds import as_kind
 from p300lit.models.estimator import Estimator, take_learnt
-from p300lit.models.kinds import is_network
+from p300lit.models.kinds import is_network, overrides_hooks
 from p300lit.models.spec import ModelSpec
 from p300lit.training.autologging import without_autologging
 from p300lit.training.examples.sampling import averaged, chunks, has_repetitions
@@ -27,6 +27,8 @@ from p300lit.training.hooks import Curve
 from p300lit.training.threads import reproducibly
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from p300lit.models.network import Network
 
 log = logging.getLogger(__name__)
@@ -50,6 +52,26 @@ class Trained:
     curve: Curve = field(default_factory=list)
     trained_by: str = ""  # lightning, accelerator or estimator, for a model that was just trained
     gave_way: str = ""  # why the accelerator did not work, if it was to be used
+    checkpoint: dict[str, Any] | None = None  # Lightning's, of a network that is more than its tensors
+
+    def with_network(self, network: "Network", checkpoint: dict[str, Any]) -> Self:
+        """With a network that was restored from this checkpoint."""
+        has_tensors_alone = all(hasattr(part, "dtype") for part in checkpoint["state_dict"].values())
+        is_plain = has_tensors_alone and not overrides_hooks(self.spec.kind)
+        return replace(self, core=network, checkpoint=None if is_plain else checkpoint)
+
+    def whole_checkpoint(self) -> dict[str, Any]:
+        """What gives a newly built network the state of this one."""
+        from p300lit.training.lightning.restoring import lightning_module  # loads torch
+
+        return self.checkpoint or {"state_dict": lightning_module(cast("Network", self.core)).state_dict()}
+
+    def network_scores(self, x: "Tensor") -> "Tensor":
+        """A network's log-odds for scaled epochs."""
+        from p300lit.training.lightning.restoring import predict  # loads torch
+
+        network = cast("Network", self.core)
+        return predict(network, x) if self.checkpoint else network.score(x)
 
     def score_rows(self, epochs: Epochs, rows: np.ndarray) -> np.ndarray:
         """Log-odds for these rows. Where rounds are averaged, a flash gets the score of its average."""
@@ -90,14 +112,18 @@ class Trained:
         import torch
 
         with torch.no_grad():
-            return self.core.score(self.scaler(torch.as_tensor(X, dtype=torch.float32), sets)).double().numpy()
+            return self.network_scores(self.scaler(torch.as_tensor(X, dtype=torch.float32), sets)).double().numpy()
+
+    @property
+    def parts(self) -> list["Trained"]:
+        """The model itself, and the members of an ensemble."""
+        members = self.core.members if isinstance(self.core, TrainedEnsemble) else []
+        return [self, *(part for member in members for part in member.parts)]
 
     @property
     def subjects(self) -> list[str]:
         """Those whom the model, or a member of it, scales by statistics of their own."""
-        members = self.core.members if isinstance(self.core, TrainedEnsemble) else []
-        names = [*self.scaler.subjects, *(name for member in members for name in member.subjects)]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(name for part in self.parts for name in part.scaler.subjects))
 
     def scaled_as(self, subject: str | None) -> Self:
         """The model that takes everyone for this subject, or with None for someone new."""
@@ -123,6 +149,10 @@ class Trained:
             header["lacks_scaling"] = True
         if isinstance(self.core, Estimator):
             core = _learnt(self.core) | (_dump_foreign(self.core) if is_users(self.spec.kind) else {})
+        elif self.checkpoint:
+            from p300lit.training.lightning.checkpoints import dump_checkpoint  # loads torch
+
+            header["checkpoint"], core = dump_checkpoint(self.checkpoint)
         elif not isinstance(self.core, TrainedEnsemble):
             core = {name: tensor.detach().cpu().numpy() for name, tensor in self.core.state_dict().items()}
         else:
@@ -145,6 +175,10 @@ class Trained:
             members = [cls.restore(of_member, unnest(str(i), stored)) for i, of_member in enumerate(header["members"])]
             return cls(spec, geometry, scaler, TrainedEnsemble(members, stored["coef"], float(stored["intercept"])))
         model_class(spec.kind)  # loads torch if the model needs it, so that the caller's random state is kept
+        if "checkpoint" in header:
+            from p300lit.training.lightning.checkpoints import restore_checkpoint  # loads torch
+
+            return cls.of_checkpoint(spec, geometry, scaler, restore_checkpoint(header["checkpoint"], stored))
         with reproducibly(spec):
             core = spec.build(geometry)
         if isinstance(core, Estimator):
@@ -158,6 +192,14 @@ class Trained:
 
             core.eval().load_state_dict({name: torch.tensor(array) for name, array in stored.items()})
         return cls(spec, geometry, scaler, core)
+
+    @classmethod
+    def of_checkpoint(cls, spec: ModelSpec, geometry: Geometry, scaler: Scaler, checkpoint: dict[str, Any]) -> Self:
+        from p300lit.training.lightning.restoring import restore_for_scoring  # loads torch
+
+        with reproducibly(spec):
+            network = restore_for_scoring(cast("Network", spec.build(geometry)), checkpoint)
+        return cls(spec, geometry, scaler, network).with_network(network, checkpoint)
 
 
 def changed_kinds(spec: ModelSpec) -> list[str]:

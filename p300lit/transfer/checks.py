@@ -75,8 +75,12 @@ def _check_blocks(blocks: list[str], spec: ModelSpec, epochs: Epochs) -> None:
     networks = [one for one in spec.members or [spec] if is_network(one.kind)]
     if not networks:
         raise UserError("only networks have blocks to freeze.")
-    from p300lit.training.footprint import require_room_to_fit  # loads torch
+    from p300lit.training.footprint import require_room_to_fit  # these load torch
+    from p300lit.training.lightning.restoring import make_layers
 
-    for network in networks:
-        require_room_to_fit(network, epochs.geometry, len(epochs))
-        cast("Network", network.build(epochs.geometry)).freeze_blocks(blocks)
+    for one in networks:
+        require_room_to_fit(one, epochs.geometry, len(epochs))
+        network = cast("Network", one.build(epochs.geometry))
+        if not set(blocks) <= set(network.named_blocks()):
+            make_layers(network)
+        network.freeze_blocks(blocks)

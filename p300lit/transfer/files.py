@@ -22,7 +22,7 @@ from p300lit.training.trained import Trained
 class CheckpointWeights:
     """The weights of a checkpoint that does not say how its input was filtered and scaled, so that the study must."""
 
-    weights: dict[str, Any]
+    checkpoint: dict[str, Any]
     params: dict[str, Any]  # those of its hyperparameters that the model has
     seen: list[list[str]]  # see `Origin`
 
@@ -69,12 +69,11 @@ class ImportedWeights:
         model = self.file.model
         if isinstance(model, Decoder):
             return model.model
-        from p300lit.decoder.ckpt import network_with  # loads torch
+        from p300lit.decoder.ckpt import trained_with  # loads torch
 
         scaler = Scaler(self.spec.steps, len(self.geometry.channels))
         scaler.is_fitted = not scaler.learns
-        network = network_with(self.spec, self.geometry, model.weights, self.file.path)
-        return Trained(self.spec, self.geometry, scaler, network)
+        return trained_with(self.spec, self.geometry, scaler, model.checkpoint, self.file.path)
 
 
 @lru_cache(maxsize=4)
@@ -105,4 +104,4 @@ def _open_ckpt(path: str, kind: str) -> Decoder | CheckpointWeights:
     params = {key: value for key, value in params.items() if key in schema_of(kind).model_fields and key != "device"}
     if "input" in ours:
         return Decoder(*decoder_parts_in(checkpoint, params, path))
-    return CheckpointWeights(checkpoint["state_dict"], params, ours.get("seen", []))
+    return CheckpointWeights(checkpoint, params, ours.get("seen", []))

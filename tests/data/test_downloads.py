@@ -27,6 +27,9 @@ class Publisher(BaseHTTPRequestHandler):
     def do_GET(self):
         server, path = self.server, self.path.partition("?")[0]
         server.asked.append((path, self.headers.get("Range")))
+        if self.headers["User-Agent"] != f"p300lit/{p300lit.__version__}":
+            self.send_error(403)
+            return
         if path not in server.files:
             self.send_error(404)
             return

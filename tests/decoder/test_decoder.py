@@ -135,9 +135,9 @@ def test_onnx_gives_the_networks_scores(kind, tmp_path):
 def test_bad_decoder_files_are_refused(decoder, cli):
     decoder.save("a.p300")
     header, arrays = read_bundle(Path("a.p300"))
-    write_bundle(Path("newer.p300"), header | {"decoder_format": 4}, arrays)
+    write_bundle(Path("newer.p300"), header | {"decoder_format": 5}, arrays)
     Path("cut.p300").write_bytes(Path("a.p300").read_bytes()[:-200])
-    for name, message in (("newer", "has format 4"), ("cut", "damaged"), ("absent", "no such file")):
+    for name, message in (("newer", "has format 5"), ("cut", "damaged"), ("absent", "no such file")):
         with pytest.raises(UserError, match=message):
             Decoder.load(f"{name}.p300")
 

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import linecache
 import os
 import runpy
 import subprocess
@@ -43,6 +44,11 @@ GAIN = 2.0
 UNUSED = 1
 def squash(x):
     return x / 3
+import numpy, torch
+SHARED, NOISE = {"k": 1.5}, numpy.random.default_rng(31)
+@torch.jit.script
+def fused(x):
+    return x * 33
 """
 RICH = """
 import contextlib, dataclasses, enum, functools, itertools, logging, re, threading, types
@@ -52,7 +58,7 @@ from scipy.signal import butter
 from torch import nn
 from torch.nn.functional import max_pool1d
 import aids
-from aids import squash
+from aids import NOISE, SHARED, fused, squash
 
 TRIALS = 4
 CONFIG = {"width": 11, "trials": 5}
@@ -101,6 +107,8 @@ class Net(Base):
         self.rate = self.rate + 1
         self.sizes = list(self.sizes)
         self.sizes[0] += 1
+        SHARED.update(hidden=hidden)
+        self.parts = SHARED["k"], NOISE.random(), fused
 
     @property
     def size(self):
@@ -178,22 +186,41 @@ def mine(folder):
     return folder / "mine.py"
 
 
-def test_whatever_the_model_uses_counts(folder):
+def test_any_edit_of_an_imported_module_counts(folder):
     edits = [(str(n), str(n + 100)) for n in range(11, 30)]
     edits += [("2.0", "2.5"), ("x / 3", "x * 3"), ('"Pz"', '"Oz"'), ('"a+"', '"b+"'), ('"c"}', '"d"}')]
     edits += [("factor * f", "factor + f"), ("    @torch.no_grad()\n", ""), ("w.npy", "v.npy")]
+    edits += [("return 7", "return 0"), ("UNUSED = 1", "UNUSED = 0"), ("OTHER = 8", "OTHER = 0")]
+    edits += [('"k": 1.5', '"k": 0.0'), ("rng(31)", "rng(32)"), ("x * 33", "x * 34")]
     first = rich_code(folder)
     assert not [pair for pair in edits if rich_code(folder, *pair) == first]
 
 
-def test_nothing_else_counts(folder):
-    edits = [("TRIALS = 4", "TRIALS = 40"), ('"trials": 5', '"trials": 9'), ("trials=6", "trials=9")]
-    edits += [("return 7", "return 0"), ("UNUSED = 1", "UNUSED = 0"), ("OTHER = 8", "OTHER = 0")]
-    edits += [("docstring.", "text."), ("'''Another docstring.'''", ""), ("\nclass ", "\n# A comment.\n\nclass ")]
+def test_comments_docstrings_and_the_folder_do_not_count(folder):
+    edits = [("docstring.", "text."), ("'''Another docstring.'''", ""), ("\nclass ", "\n# A comment.\n\nclass ")]
     edits += [("return 27, HERE,", "return 27, \\\n HERE,")]
     first = rich_code(folder)
     assert not [pair for pair in edits if rich_code(folder, *pair) != first]
     assert rich_code(folder / "elsewhere") == first
+
+
+def test_in_a_script_only_what_the_model_uses_counts(folder, monkeypatch):
+    rich_code(folder)
+
+    def as_script(old="", new=""):
+        text = HELPERS + RICH.replace("from aids import", "# from aids import")
+        (folder / "script.py").write_text(text.replace(old, new))
+        monkeypatch.setitem(sys.modules, "__main__", script := ModuleType("__main__"))
+        linecache.clearcache()
+        script.__file__ = str(folder / "script.py")
+        exec(compile(Path(script.__file__).read_text(), script.__file__, "exec"), vars(script))
+        return code_of("__main__:Net")
+
+    first = as_script()
+    used = [('"k": 1.5', '"k": 0.0'), ("rng(31)", "rng(32)"), ("x * 33", "x * 34"), ("11", "12"), ("16", "17")]
+    unused = [("TRIALS = 4", "TRIALS = 40"), ('"trials": 5', '"trials": 9'), ("trials=6", "trials=9")]
+    assert not [pair for pair in used if as_script(*pair) == first]
+    assert not [pair for pair in [*unused, ("return 7", "return 0")] if as_script(*pair) != first]
 
 
 def test_running_and_other_processes_give_the_same_name(folder):
@@ -240,6 +267,17 @@ def test_a_class_redefined_in_a_notebook(workspace, monkeypatch):
     assert auc(cell("SIGN = -1")) < 0.3 and revisions(workspace) == 2
     exec(MINE.replace("alpha=1.0", "alpha=1.0, beta=2"), vars(notebook))
     assert "beta" in schema_of("__main__:Mine").model_fields
+
+
+def test_a_notebooks_state_counts_unless_the_model_has_changed_it(workspace, monkeypatch):
+    monkeypatch.setitem(sys.modules, "__main__", notebook := ModuleType("__main__"))
+    text = MINE.replace("SIGN = +1", "C = {'sign': 1, 'calls': 0}")
+    exec(text.replace("return SIGN", "C.update(calls=C['calls'] + 1); return C['sign']"), vars(notebook))
+    for trials in (1, 2):
+        assert auc(run(study("__main__:Mine"), workspace, {"sweep.trials": trials})) > 0.7
+    assert notebook.C["calls"] and revisions(workspace) == 1
+    notebook.C["sign"] = -1
+    assert auc(run(study("__main__:Mine"), workspace)) < 0.3
 
 
 def test_state_that_a_model_changes_in_roundabout_ways_does_not_stop_its_study(mine, workspace):
@@ -356,6 +394,24 @@ def test_a_files_name_is_not_given_to_other_code(mine, workspace, monkeypatch):
     run_with_file_names(monkeypatch, workspace, study())
     sys.modules["mine"].SIGN = -1
     assert auc(run(study(), workspace)) < 0.3
+
+
+def test_an_estimator_that_scores_otherwise_once_stored_fails(mine, workspace):
+    mine.write_text(MINE.replace("return SIGN", "import numpy; return numpy.random.rand(len(X))"))
+    with pytest.raises(UserError, match="restored from its stored form"):
+        run(study(search={}), workspace)
+
+
+def test_two_columns_of_decisions_count_as_their_difference(mine, workspace):
+    both = "import numpy; d = super().decision_function(X); return numpy.c_[-d, d]"
+    mine.write_text(MINE.replace("return SIGN * super().decision_function(X)", both))
+    assert auc(run(study(search={}), workspace)) > 0.7
+
+
+def test_a_module_that_exits_as_it_is_imported_is_named(mine, workspace):
+    mine.write_text(MINE + "raise SystemExit(0)")
+    with pytest.raises(UserError, match=r"importing 'mine' calls sys.exit\(0\)"):
+        run(study(), workspace)
 
 
 def test_a_script_extends_its_own_sweep(folder, workspace):

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import yaml
 from helpers import (
+    LINEAR_SWEEP,
     NETWORK,
     SWEEP,
     assert_stores_agree,
@@ -237,3 +238,10 @@ def test_scores_far_below_chance_and_overlap_are_warned_of(workspace, caplog):
 def test_gpus_are_shared_out():
     assert [gpu_for(i, 2, "4,7") for i in range(3)] == ["4", "7", "4"]
     assert (gpu_for(3, 2, None), gpu_for(0, 0, None)) == ("1", None)
+
+
+def test_choices_that_python_takes_for_equal_stay_apart(workspace):
+    forest = {"kind": "sklearn.tree:DecisionTreeClassifier", "search": {"max_features": ["sqrt", 1, 1.0, None]}}
+    run(LINEAR_SWEEP | {"models": {"m": forest}, "sweep": {"sampler": "grid"}}, workspace)
+    tried = [row["params"]["max_features"] for row in p300lit.trials("s", workspace=workspace)]
+    assert sorted(map(repr, tried)) == ["'sqrt'", "1", "1.0", "None"]

@@ -7,6 +7,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import torch
 from helpers import NETWORK, SWEEP, changed, run, simulated, simulated_raws, spec
 from sklearn.linear_model import LogisticRegression
 from users_models import Net
@@ -129,3 +130,26 @@ def test_a_study_keeps_the_results_of_two_devices_apart(workspace, cli):
     with machine_with():
         p300lit.train(simulated_raws(flashes=60), params={"max_epochs": 1}, pretrain=on_gpu)
         assert "'cuda' is not available" in cli("run", "quickstart", "--device", "cuda", code=2).stderr
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_a_fit_leaves_the_callers_gpu_generator_alone(device):
+    before = torch.cuda.get_rng_state()
+    train_alone(spec("eegnet", max_epochs=1, device=device), simulated(), np.arange(100), 0)
+    assert torch.equal(torch.cuda.get_rng_state(), before)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+def test_a_module_that_is_resumed_on_a_gpu_draws_the_same_dropout_masks(tmp_path):
+    def fitted(epochs, seed, checkpoint=None):
+        torch.manual_seed(seed)
+        module = p300lit.NetworkModule("eegnet", simulated(), {"filters": 2})
+        options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = pl.Trainer(accelerator="cuda", devices=1, max_epochs=epochs, **options)
+        trainer.fit(module, p300lit.EpochsDataModule.split(simulated()), ckpt_path=checkpoint)
+        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        return torch.cuda.get_rng_state()
+
+    fitted(1, 0)
+    assert torch.equal(fitted(2, 1, tmp_path / "1.ckpt"), fitted(2, 0))

@@ -10,6 +10,7 @@ from pathlib import Path
 import pooch
 import requests
 
+from p300lit import __version__
 from p300lit.data.downloads.catalogue import CATALOGUE, Published, folder_of
 from p300lit.data.readers import READERS
 from p300lit.errors import UserError, suggest
@@ -17,6 +18,7 @@ from p300lit.files import locked, read_json, write_json
 
 log = logging.getLogger(__name__)
 OnBytes = Callable[[str, int, int | None], None]  # the file, the bytes that are there, and all of them if known
+_WHO = {"User-Agent": f"p300lit/{__version__}"}  # some servers refuse that of `requests`
 _TIMEOUT, _CHUNK = 30, 2**16
 _CHECKSUMS = ".checksums.json"
 
@@ -66,7 +68,7 @@ def _offers(published: Published, mirror: str | None) -> tuple[dict[str, _Offer]
 def _from_dataverse(published: Published) -> tuple[dict[str, _Offer], str]:
     (server,) = published.addresses
     query = {"persistentId": f"doi:{published.doi}"}
-    response = requests.get(f"{server}/api/datasets/:persistentId", query, timeout=_TIMEOUT)
+    response = requests.get(f"{server}/api/datasets/:persistentId", query, headers=_WHO, timeout=_TIMEOUT)
     response.raise_for_status()
     try:
         version = response.json()["data"]["latestVersion"]
@@ -106,7 +108,7 @@ def _download(path: Path, on_bytes: OnBytes, url: str, output_file: str, _: obje
     """A downloader for Pooch that keeps what it has got, and asks only for the rest."""
     part = path.with_name(f".{path.name}.part")
     have = part.stat().st_size if part.exists() else 0
-    headers = {"Accept-Encoding": "identity"}  # so that the bytes which arrive are the file's
+    headers = _WHO | {"Accept-Encoding": "identity"}  # so that the bytes which arrive are the file's
     if have:
         headers["Range"] = f"bytes={have}-"
     with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT) as response:

@@ -31,7 +31,7 @@ def product_of(function: Callable[..., Any]) -> type:
         raise UserError(f"'{name}' is a library's function, which does not say that it returns a model. Wrap it.")
     try:
         model = _example_from(function)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         if annotated:
             return annotated
         raise UserError(

@@ -8,11 +8,12 @@ from typing import Any
 
 from p300lit.errors import RetryableError
 from p300lit.models import is_users
-from p300lit.models.custom.fingerprint import fingerprint
-from p300lit.models.custom.importing import edited_file
-from p300lit.models.custom.names import named
+from p300lit.models.custom.fingerprint import Walk, fingerprint
+from p300lit.models.custom.names import can_be_imported, named
+from p300lit.models.custom.sources import sources_of
 
 _NAMER: ContextVar[Callable[[str], str] | None] = ContextVar("namer", default=None)
+_BEFORE_RUNNING: dict[str, str] = {}  # the fingerprint of a model before a study, by what its own running has made it
 
 
 class OtherCode(RetryableError):
@@ -32,10 +33,9 @@ def code_of(kind: str) -> str:
     if not is_users(kind):
         return ""
     found = fingerprint(named(kind))
-    for module in found.modules:
-        edited_file(module)  # which notes how the file is now
-    _has_code(named(kind), found.digest)  # asked before the model runs
-    return found.digest
+    code = _BEFORE_RUNNING.get(found, found)
+    _has_code(named(kind), code)  # asked before the model runs
+    return code
 
 
 def has_code(kind: str, code: str) -> bool:
@@ -45,7 +45,8 @@ def has_code(kind: str, code: str) -> bool:
 @lru_cache(maxsize=256)
 def _has_code(maker: Any, code: str) -> bool:
     """The answer is kept, since a model may change its own variables as it runs. A reload makes another `maker`."""
-    return fingerprint(maker).digest == code
+    found = fingerprint(maker)
+    return _BEFORE_RUNNING.get(found, found) == code
 
 
 def name_of(kind: str) -> str:
@@ -59,13 +60,25 @@ def name_of(kind: str) -> str:
 @contextmanager
 def naming(namer: Callable[[str], str]) -> Iterator[None]:
     """Ask `namer` once for each model, and hold to its answer, so that a running study never mixes two codes."""
-    token = _NAMER.set(cache(namer))
+    before: list[tuple[Any, str]] = []
+
+    @cache
+    def name(kind: str) -> str:
+        maker = named(kind)
+        if not can_be_imported(kind):  # state in a script or a notebook counts by its value
+            before.append((maker, code_of(kind)))
+        return namer(kind)
+
+    token = _NAMER.set(name)
     try:
         yield
     finally:
         _NAMER.reset(token)
+        _BEFORE_RUNNING.update({fingerprint(maker): code for maker, code in before})
 
 
 def edited_files(kind: str) -> list[str]:
     """The model's files that have changed since they were loaded, as far as that is known."""
-    return sorted(filter(None, map(edited_file, fingerprint(named(kind)).modules)))
+    walk = Walk.around(named(kind))
+    walk.describe(named(kind))
+    return sources_of(*walk.modules).edited()

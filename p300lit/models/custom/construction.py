@@ -9,7 +9,7 @@ from p300lit.models import maker_of, model_class
 from p300lit.models.custom.builders import example_arguments, is_model_class
 from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.custom.objects import LAYERS, is_module, rebuild
-from p300lit.models.kinds import CONTEXT, arguments_of, has_nested_params, is_network, is_ours, schema_of
+from p300lit.models.kinds import CONTEXT, arguments_of, has_nested_params, is_network, is_ours, keywords_of, schema_of
 from p300lit.settings import SettingError
 
 
@@ -18,7 +18,8 @@ def make_users_model(kind: str, context: Mapping[str, Any], params: Mapping[str,
     maker = maker_of(kind)
     offered = {**context, **_as_objects(dict(params))}
     wanted = arguments_of(maker)
-    model = maker(**{name: value for name, value in offered.items() if name in wanted})
+    keywords = {name: context.get(name, value) for name, value in offered.get(keywords_of(maker) or "", {}).items()}
+    model = maker(**{name: value for name, value in offered.items() if name in wanted}, **keywords)
     if not isinstance(maker, type):
         _require_usual_product(kind, model)
         model = _copy(model)
@@ -59,7 +60,7 @@ def example_estimator(kind: str, params: Mapping[str, Any]) -> Any:
         return make_users_model(kind, context, params)
     except UserError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise UserError(f"'{kind}' cannot be built: {type(error).__name__}: {error}") from error
 
 

@@ -1,4 +1,4 @@
-"""A hash of a user's class or function: its parsed source, and all of the user's that the source refers to."""
+"""A hash of a user's class or function: the source of its modules, and all that it refers to once it is loaded."""
 
 import inspect
 import io
@@ -8,46 +8,41 @@ import random
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import resolve_name
 from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from p300lit.files import digest
 from p300lit.models.custom import parsing
 from p300lit.models.custom.importing import import_users, library_of
+from p300lit.models.custom.sources import sources_of
 
-# What these hold belongs to the process, and not to the model.
-_OPAQUE = (logging.Logger, io.IOBase, Iterator, type(os.environ), random.Random, np.random.RandomState)
-
-
-@dataclass(frozen=True)
-class Fingerprint:
-    digest: str
-    modules: set[str]  # the user's that it covers
+_OF_THE_PROCESS = (logging.Logger, io.IOBase, type(os.environ))  # what these hold is not the model's
 
 
-def fingerprint(thing: Any) -> Fingerprint:
-    file = getattr(sys.modules.get(thing.__module__), "__file__", None)
-    walk = _Walk(str(Path(file).parent) if file and Path(file).is_absolute() else os.devnull)
-    return Fingerprint(digest(walk.describe(thing)), walk.modules)
+def fingerprint(thing: Any) -> str:
+    walk = Walk.around(thing)
+    loaded = digest(walk.describe(thing))
+    imported = sources_of(*walk.modules).parsed
+    return digest(loaded, imported) if imported else loaded
 
 
-def _is_opaque(value: Any) -> bool:
-    return isinstance(value, _OPAQUE) or type(value).__name__ == "Generator"  # NumPy's and torch's
-
-
-class _Walk:
+class Walk:
     """Turns objects into plain data. Paths in the model's `folder` count without it, so that it can be moved."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
-        self.modules: set[str] = set()
+        self.modules: set[str] = set()  # the user's that it has met
         self.seen: dict[int, tuple[int, Any]] = {}  # by id; holding the object keeps its id from being used again
+
+    @classmethod
+    def around(cls, thing: Any) -> Self:
+        file = getattr(sys.modules.get(thing.__module__), "__file__", None)
+        return cls(str(Path(file).parent) if file and Path(file).is_absolute() else os.devnull)
 
     def describe(self, value: Any) -> Any:
         if isinstance(value, str | PurePath):
@@ -65,15 +60,15 @@ class _Walk:
             return self._class(value)
         if isinstance(value, FunctionType):
             return self._function(value)
-        return [self.describe(type(value)), self._contents(value)]
+        return [self.describe(type(value)), self.contents(value)]
 
-    def _contents(self, value: Any) -> Any:
-        if _is_opaque(value):
+    def contents(self, value: Any) -> Any:
+        if isinstance(value, _OF_THE_PROCESS):
             return None
         if isinstance(value, Mapping):
             return self.describe(list(value.items()))
         if isinstance(value, set | frozenset):
-            return sorted(digest(_Walk(self.folder).describe(item)) for item in value)
+            return sorted(digest(type(self)(self.folder).describe(item)) for item in value)
         if hasattr(type(value), "tolist"):  # an array or a tensor
             return digest(repr(value.tolist()))
         if isinstance(value, property):
@@ -84,6 +79,8 @@ class _Walk:
             return self.describe(value.__wrapped__)
         if hasattr(value, "pattern"):
             return repr(value)
+        if type(value).__name__ == "ScriptFunction":  # of `torch.jit.script`
+            return value.code
         with suppress(Exception):  # what cannot be pickled, as a lock cannot, counts by its type alone
             parts = value.__reduce_ex__(4)
             if isinstance(parts, str):
@@ -129,12 +126,16 @@ class _Walk:
         for root, *steps in source.references:
             if root not in variables or root in ("__file__", "__name__", "__doc__"):
                 continue
-            is_state = source.changes(root, *steps) and not isinstance(variables[root], ModuleType | type)
-            if is_state or _is_opaque(variables[root]):
-                described.append(parsing.assignments_of(root, code))  # its value depends on what has run
-            else:
-                described.append(self.describe(_follow(variables[root], steps)))
+            is_changed = source.changes(root, *steps) and not isinstance(variables[root], ModuleType | type)
+            described.append(self.variable(function, root, variables[root], steps, is_changed=is_changed))
         return described + [self._imported(name, function, source.names) for name in source.imports]
+
+    def variable(self, function: FunctionType, name: str, value: Any, steps: list[Any], *, is_changed: bool) -> Any:
+        """State in an imported module counts by its source alone, since each worker has its own."""
+        is_imported = function.__globals__.get("__spec__") and function.__module__ != "__main__"
+        if is_imported and (is_changed or is_generator(value)):
+            return None
+        return self.describe(_follow(value, steps))
 
     def _imported(self, name: str, function: FunctionType, wanted: list[str]) -> Any:
         """What a function imports is imported now, so that a later edit cannot slip in unseen."""
@@ -143,6 +144,11 @@ class _Walk:
         except ImportError:  # as for the class in `from layers import Block`
             return None
         return self._module(module, wanted)
+
+
+def is_generator(value: Any) -> bool:
+    """Of items or of random numbers."""
+    return isinstance(value, Iterator | random.Random | np.random.RandomState) or type(value).__name__ == "Generator"
 
 
 def _follow(value: Any, steps: list[Any]) -> Any:

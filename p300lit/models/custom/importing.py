@@ -8,7 +8,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
-from p300lit.files import file_digest, read_json
+from p300lit.files import read_json
 
 _STANDARD = Path(sysconfig.get_path("stdlib"))
 
@@ -64,16 +64,6 @@ def import_users(name: str) -> ModuleType:
     if name not in sys.modules:
         importlib.invalidate_caches()  # its file may be newer than Python's list of the folder
     return importlib.import_module(name)
-
-
-def edited_file(name: str) -> str | None:
-    """The file of a user's module, if it has changed since this was first asked of the module as it is loaded."""
-    spec = getattr(sys.modules.get(name), "__spec__", None)
-    if name == "__main__" or spec is None or not spec.has_location:
-        return None
-    now = file_digest(Path(spec.origin)) if Path(spec.origin).is_file() else ""
-    then = vars(spec).setdefault("p300lit_digest", now)  # a reload makes a new spec
-    return None if then == now else spec.origin
 
 
 def look_beside(folder: Path) -> None:

@@ -4,8 +4,9 @@ import sys
 from typing import Any
 
 from p300lit.errors import UserError
-from p300lit.models.custom.fingerprint import fingerprint
-from p300lit.models.custom.importing import import_users
+from p300lit.files import digest
+from p300lit.models.custom.fingerprint import Walk
+from p300lit.models.custom.importing import import_users, library_of
 
 # Lambdas, and what was defined inside a function or was defined again since. Only this process knows them.
 _local: dict[str, Any] = {}
@@ -20,6 +21,11 @@ def can_be_imported(name: str) -> bool:
     """By another process. The name's module is loaded in this one."""
     module = name.partition(":")[0]
     return not is_local(name) and module != "__main__" and sys.modules[module].__spec__ is not None
+
+
+def is_written_by_user(name: str) -> bool:
+    """Whether the class or function is of no installed library."""
+    return library_of(named(name).__module__) is None
 
 
 def importable_name(thing: Any) -> str | None:
@@ -41,7 +47,7 @@ def name_for(thing: Any) -> str:
     name = importable_name(thing)
     if name:
         return name
-    name = f"{thing.__module__}:{thing.__name__}{_LOCAL}{fingerprint(thing).digest[:8]}"
+    name = f"{thing.__module__}:{thing.__name__}{_LOCAL}{digest(Walk.around(thing).describe(thing))[:8]}"
     _local[name] = thing
     return name
 
@@ -64,6 +70,10 @@ def named(name: str) -> Any:
     module, _, attribute = name.partition(":")
     try:
         return getattr(import_users(module), attribute)
+    except SystemExit as stop:
+        raise UserError(
+            f"importing '{module}' calls sys.exit({stop.code!r}). Put its script under `if __name__ == '__main__':`."
+        ) from stop
     except SyntaxError as error:
         raise UserError(f"cannot import '{name}': {error}.") from error
     except (ImportError, AttributeError, ValueError, TypeError) as error:

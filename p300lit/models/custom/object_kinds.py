@@ -12,7 +12,7 @@ from p300lit.models import MODELS
 from p300lit.models.custom.lightning import overridden_hooks
 from p300lit.models.custom.names import name_for
 from p300lit.models.custom.objects import arguments_of_estimator, describe, is_estimator, is_module, required_name
-from p300lit.models.kinds import CONTEXT, arguments_of, is_ours
+from p300lit.models.kinds import CONTEXT, arguments_of, is_ours, keywords_of
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,21 @@ def _module_as_kind(module: Any) -> tuple[str, dict[str, Any]]:
 
 def _kept_arguments(module: Any) -> dict[str, Any]:
     kept = vars(module) | dict(getattr(module, "hparams", {}))
-    return {name: kept[name] for name in arguments_of(type(module)) if name in kept and name not in CONTEXT}
+    arguments = {name: kept[name] for name in arguments_of(type(module)) if name in kept and name not in CONTEXT}
+    return arguments | _kept_keywords(module)
+
+
+def _kept_keywords(module: Any) -> dict[str, Any]:
+    """What its constructor has taken as `**kwargs`, under their name. The size of a batch is the DataModule's too."""
+    cls = type(module)
+    keywords = keywords_of(cls)
+    if keywords is None:
+        return {}
+    if not module.hparams_initial:
+        log.warning(f"{cls.__name__} does not call self.save_hyperparameters(), so its **{keywords} are left out.")
+    given = {name: value for name, value in module.hparams_initial.items() if name not in arguments_of(cls)}
+    shared = {name: given[name] for name in ("batch_size", "max_epochs") if name in given}
+    return {keywords: given} | shared if given else {}
 
 
 def plain_arguments(module: Any) -> dict[str, Any]:

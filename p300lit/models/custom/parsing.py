@@ -11,7 +11,7 @@ from typing import Any
 
 Reference = tuple[Any, ...]  # `CONFIG["net"].width` is ("CONFIG", "net", "width")
 _MUTATORS = {"append", "extend", "add", "update", "pop", "clear", "setdefault", "insert", "remove"}
-_DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
+_DEFINITIONS = (ast.Module, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 @dataclass(frozen=True)
@@ -38,24 +38,16 @@ def _source(function: FunctionType, code: CodeType) -> Source:
         # It was typed at a prompt, or its file has changed since it was loaded. Python's own form has to serve.
         parts = [(inner.co_code, inner.co_names, _constants(inner)) for inner in _nested(code)]
         return Source(repr(parts), names, [(name,) for name in (*names, *code.co_freevars)])
-    tree = ast.parse(ast.unparse(definition))  # a copy
+    tree = without_docstrings(ast.parse(ast.unparse(definition)))
+    references = list(dict.fromkeys(references_in(tree)))
+    return Source(ast.unparse(tree), names, references, list(_changed(tree)), list(imports_in(tree)))
+
+
+def without_docstrings(tree: ast.Module) -> ast.Module:
     for node in ast.walk(tree):
         if isinstance(node, _DEFINITIONS) and ast.get_docstring(node) is not None:
             del node.body[0]
-    references = list(dict.fromkeys(_references(tree)))
-    return Source(ast.unparse(tree), names, references, list(_changed(tree)), list(_imports(tree)))
-
-
-def assignments_of(name: str, code: CodeType) -> list[str]:
-    """The statements at the top of the function's file that give the variable its first value."""
-    statements = _parsed(_text_of(code))[0].body
-    assignments = [node for node in statements if isinstance(node, ast.Assign | ast.AnnAssign)]
-    return [ast.unparse(node) for node in assignments if (name,) in _references(node)]
-
-
-def _text_of(code: CodeType) -> str:
-    linecache.checkcache(code.co_filename)
-    return "".join(linecache.getlines(code.co_filename))
+    return tree
 
 
 @lru_cache(maxsize=16)
@@ -70,7 +62,8 @@ def _parsed(text: str) -> tuple[ast.Module, set[CodeType]]:
 
 def _definition_of(code: CodeType) -> ast.AST | None:
     """None unless the file still holds this very function, and no other lambda shares its line."""
-    tree, codes = _parsed(_text_of(code))
+    linecache.checkcache(code.co_filename)
+    tree, codes = _parsed("".join(linecache.getlines(code.co_filename)))
     if code not in codes:
         return None
     found: list[ast.AST] = []
@@ -105,13 +98,13 @@ def _reference(node: ast.AST) -> Reference:
     return ()
 
 
-def _references(node: ast.AST) -> Iterator[Reference]:
+def references_in(node: ast.AST) -> Iterator[Reference]:
     reference = _reference(node)
     if reference:
         yield reference
         return
     for child in ast.iter_child_nodes(node):
-        yield from _references(child)
+        yield from references_in(child)
 
 
 def _changed(tree: ast.AST) -> Iterator[Reference]:
@@ -126,7 +119,8 @@ def _changed(tree: ast.AST) -> Iterator[Reference]:
                 yield _reference(node.value)
 
 
-def _imports(tree: ast.AST) -> Iterator[str]:
+def imports_in(tree: ast.AST) -> Iterator[str]:
+    """What may be modules, with the dots of a relative import."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)

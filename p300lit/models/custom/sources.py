@@ -2,26 +2,36 @@
 
 import ast
 import sys
-from collections.abc import Iterator
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
+from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 
+from p300lit.files import digest
 from p300lit.models.custom.importing import library_of
+from p300lit.models.custom.parsing import imports_in, without_docstrings
 
 
 @dataclass
 class Sources:
     files: dict[str, Path] = field(default_factory=dict)  # of local modules, by name
+    parsed: dict[str, str] = field(default_factory=dict)  # a hash of each one's source, without comments and docstrings
     libraries: set[str] = field(default_factory=set)  # the top-level names of installed ones
 
+    def edited(self) -> list[str]:
+        """The files that have changed since they were loaded, as far as that is known."""
+        return sorted(str(file) for name, file in self.files.items() if _as_loaded(name, file) != _content(file))
 
-def sources_of(module: str) -> Sources:
-    found, waiting = Sources(), [module]
+
+def sources_of(*modules: str) -> Sources:
+    found, waiting = Sources(), list(modules)
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]
-        if name in found.files or top in ("__main__", "p300lit", *sys.stdlib_module_names):
+        if name in found.files or top in ("", "__main__", "p300lit", *sys.stdlib_module_names):
             continue
         if "." in name:
             waiting.append(name.rpartition(".")[0])  # importing a module runs its package
@@ -29,7 +39,10 @@ def sources_of(module: str) -> Sources:
             found.libraries.add(top)
         elif file := _file_of(name):
             found.files[name] = file
-            waiting += _imported_by(name, file)
+            found.parsed[name], imported = _parsed(_as_loaded(name, file))
+            package = name if file.name == "__init__.py" else name.rpartition(".")[0]
+            with suppress(ImportError):  # a relative import outside a package
+                waiting.extend(resolve_name(one, package) for one in imported)
     return found
 
 
@@ -41,29 +54,40 @@ def _is_library(top: str) -> bool:
 
 
 def _file_of(name: str) -> Path | None:
-    """None for a name that is no module, such as the class in `from layers import Block`."""
-    parent = name.rpartition(".")[0]
-    if parent and not hasattr(sys.modules.get(parent), "__path__"):
-        return None
-    try:
-        spec = find_spec(name)
-    except ValueError:  # a module that was made in memory
-        return None
+    spec = _spec_of(name)
     if spec and spec.origin and spec.origin.endswith(".py"):
         return Path(spec.origin)
     return None
 
 
-def _imported_by(name: str, file: Path) -> Iterator[str]:
-    package = name if file.name == "__init__.py" else name.rpartition(".")[0]
+def _spec_of(name: str) -> ModuleSpec | None:
+    """None for a name that is no module, such as the class in `from layers import Block`."""
+    parent = name.rpartition(".")[0]
+    if name in sys.modules:
+        return getattr(sys.modules[name], "__spec__", None)
+    if not parent:
+        return find_spec(name)
+    package = _spec_of(parent)
+    folders = list(package.submodule_search_locations or []) if package else []
+    return PathFinder.find_spec(name.rpartition(".")[2], folders)
+
+
+def _as_loaded(name: str, file: Path) -> bytes:
+    """The file as it was when this was first asked of the loaded module. A reload makes a new spec."""
+    notes = vars(sys.modules[name].__spec__) if name in sys.modules else {}
+    return notes.setdefault("p300lit_source", _content(file))
+
+
+def _content(file: Path) -> bytes:
+    return file.read_bytes() if file.is_file() else b""
+
+
+@lru_cache(maxsize=1024)
+def _parsed(source: bytes) -> tuple[str, list[str]]:
+    """A hash of the source, and what it imports."""
     try:
-        tree = ast.parse(file.read_bytes())
-    except (OSError, SyntaxError):  # it is being edited
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
-            origin = resolve_name("." * node.level + (node.module or ""), package)
-            yield origin
-            yield from (f"{origin}.{alias.name}" for alias in node.names)
+        with warnings.catch_warnings(action="ignore"):
+            tree = without_docstrings(ast.parse(source))
+    except SyntaxError:  # it is being edited
+        return "", []
+    return digest(ast.unparse(tree)), list(imports_in(tree))

@@ -58,7 +58,8 @@ class ForeignEstimator(Estimator):
     def decision_function(self, X: np.ndarray) -> np.ndarray:
         X = flat(X) if self.flat_ else X
         if hasattr(self.estimator, "decision_function"):
-            return np.ravel(self.estimator.decision_function(X))
+            scores = np.reshape(self.estimator.decision_function(X), (len(X), -1))
+            return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else np.ravel(scores)
         if hasattr(self.estimator, "predict_proba"):
             return special.logit(np.clip(self.estimator.predict_proba(X)[:, 1], 1e-6, 1 - 1e-6))
         return self.estimator.predict(X) - 0.5

@@ -11,7 +11,18 @@ from p300lit.models.recipe import Recipe
 from p300lit.report.methods.models import FinishedModel, value_text
 from p300lit.report.methods.references import short_citation
 
-_NO_PARAMETERS = ("kind", "kinds", "code", "code_of_parts", "own_steps", "stated", "seed", "adapt", "members")
+_NO_PARAMETERS = (
+    "kind",
+    "kinds",
+    "code",
+    "code_of_parts",
+    "own_steps",
+    "tested_model",
+    "stated",
+    "seed",
+    "adapt",
+    "members",
+)
 _SAID_ELSEWHERE = ("optimizer", "lr", "max_epochs", "patience", "balance")  # see `FinishedModel.training`
 _MOST = 40
 

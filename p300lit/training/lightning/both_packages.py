@@ -23,12 +23,14 @@ def _in_both(name: str) -> type:
 if TYPE_CHECKING:
     from pytorch_lightning import Callback, LightningDataModule, LightningModule
     from pytorch_lightning.callbacks import Checkpoint
+    from pytorch_lightning.loggers.logger import DummyLogger
     from pytorch_lightning.plugins import CheckpointIO
 else:
     Callback = _in_both("Callback")
     Checkpoint = _in_both("callbacks.Checkpoint")
     CheckpointIO = _in_both("plugins.CheckpointIO")
+    DummyLogger = _in_both("loggers.logger.DummyLogger")
     LightningDataModule = _in_both("LightningDataModule")
     LightningModule = _in_both("LightningModule")
 
-__all__ = ["Callback", "Checkpoint", "CheckpointIO", "LightningDataModule", "LightningModule"]
+__all__ = ["Callback", "Checkpoint", "CheckpointIO", "DummyLogger", "LightningDataModule", "LightningModule"]

@@ -1,33 +1,26 @@
 """What a study adds to a fit under Lightning's `Trainer`."""
 
 import math
-import random
 import signal
 import threading
 from collections.abc import Mapping
-from pathlib import Path
+from copy import deepcopy
 from typing import Any
 
-import numpy as np
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
+from p300lit.errors import UserError
 from p300lit.models.held_out import HeldOut
 from p300lit.models.network import Network
-from p300lit.models.recipe import Recipe
-from p300lit.training.epoch_rules import (
-    CheckpointClock,
-    State,
-    averaged_state,
-    best_epoch,
-    copy_of_state,
-    epoch_seed,
-    require_finite,
-    seed_torch,
-)
+from p300lit.training.epoch_rules import State, averaged_state, copy_of_state, epoch_seed, require_finite
+from p300lit.training.examples.loaders import Examples
+from p300lit.training.generators import seed_all
 from p300lit.training.hooks import Curve, Hooks, Stopped
 from p300lit.training.lightning.both_packages import Callback, Checkpoint
+from p300lit.training.lightning.curve_logger import CurveLogger
+from p300lit.training.lightning.restoring import epochs_in
 
 
 class SeedEachEpoch(Callback):
@@ -35,10 +28,7 @@ class SeedEachEpoch(Callback):
         self.seed = seed
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        seed = epoch_seed(self.seed, trainer.current_epoch)
-        seed_torch(seed)
-        np.random.seed(seed)
-        random.seed(seed)
+        seed_all(epoch_seed(self.seed, trainer.current_epoch), pl_module.device)
 
 
 class KeepSigterm(Callback):
@@ -55,19 +45,43 @@ class KeepSigterm(Callback):
             signal.raise_signal(signal.SIGTERM)
 
 
+class ValidateAtMaxSteps(Callback):
+    """Lightning leaves a part of an epoch unvalidated when it reaches `max_steps`, but not when it is told to stop."""
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if trainer.global_step >= trainer.max_steps:
+            trainer.should_stop = True
+
+
+class KeepLayers(Callback):
+    """Refuses a module that throws its pretrained layers away as the fit is set up."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.weights = network, dict(network.named_parameters())
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        now = dict(self.network.named_parameters())
+        if any(now.get(name) is not weight for name, weight in self.weights.items()):
+            raise UserError(
+                "its setup or configure_model makes new layers each time, and so discards the pretrained ones. Let it "
+                "return at once if the layers are there."
+            )
+
+
 class Freeze(Callback):
     """Keeps frozen blocks as they are, whatever a user's module or callback does to its modes and weights."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.blocks = network, network.frozen_blocks()
-        self.states = [copy_of_state(block) for block in self.blocks]
+    def __init__(self, network: Network, module: LightningModule) -> None:
+        self.network = network
+        blocks = network.frozen_blocks()
+        prefixes = tuple(f"{name}." for name, layer in module.named_modules() if layer in blocks)
+        self.weights = deepcopy({name: part for name, part in module.state_dict().items() if name.startswith(prefixes)})
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self.network.hold_frozen_statistics()
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for block, state in zip(self.blocks, self.states, strict=True):
-            block.load_state_dict(state)
+    def put_back(self, weights: State) -> None:
+        weights |= {name: tensor for name, tensor in self.weights.items() if name in weights}
 
 
 class AverageWeights(Callback):
@@ -109,10 +123,10 @@ class AverageWeights(Callback):
 class MeasureThroughForward(Callback):
     """Gives a user's module `train_loss`, `val_loss` and `val_auc`, as far as it does not log them itself."""
 
-    def __init__(self, network: Network, val_weight: Tensor | None) -> None:
-        self.network, self.val_weight = network, val_weight
+    def __init__(self, network: Network, val_part: Examples | None) -> None:
+        self.network, self.val_part = network, val_part
         self.losses: list[Tensor] = []
-        self.scored: list[tuple[Tensor, Tensor]] = []
+        self.scored: list[Tensor] = []
         self.offered: dict[str, Tensor] = {}
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any) -> None:
@@ -128,14 +142,13 @@ class MeasureThroughForward(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self.scored.append((self.network.log_odds(batch[0]), batch[1]))
+        self.scored.append(self.network.log_odds(epochs_in(batch)))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        scores, labels = (torch.cat(column) for column in zip(*self.scored, strict=True))
-        self.scored = []
-        if not trainer.sanity_checking:
+        scores, self.scored = torch.cat(self.scored), []
+        if self.val_part and not trainer.sanity_checking:
             held_out = HeldOut()
-            held_out.add(scores, labels, self.val_weight)
+            held_out.add(scores, self.val_part.y, self.val_part.weight)
             self._offer(trainer, {f"val_{name}": value for name, value in held_out.metrics().items()})
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -156,13 +169,18 @@ class MeasureThroughForward(Callback):
 class KeepCurve(Checkpoint):
     """Notes what each epoch has logged."""
 
-    def __init__(self) -> None:
+    def __init__(self, logger: CurveLogger) -> None:
         self.curve: Curve = []
+        self.logger = logger
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        point = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        point = self.logger.take() | {name: float(value) for name, value in trainer.callback_metrics.items()}
         require_finite(point, trainer.current_epoch)
-        self.curve.append({name: value for name, value in point.items() if math.isfinite(value)})
+        self.curve.append(_finite(point))
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.curve:
+            self.curve[-1] = _finite(self.logger.take()) | self.curve[-1]
 
     def state_dict(self) -> dict[str, Any]:
         return {"curve": self.curve}
@@ -171,41 +189,8 @@ class KeepCurve(Checkpoint):
         self.curve = state_dict["curve"]
 
 
-class BestWeights(Checkpoint):
-    """Ends an early-stopped fit with the weights of its best epoch. They stay in memory, unlike `ModelCheckpoint`'s."""
-
-    def __init__(self, recipe: Recipe, kept: KeepCurve) -> None:
-        self.recipe, self.kept = recipe, kept
-        self.best: State = {}
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if best_epoch(self.kept.curve, self.recipe) == trainer.current_epoch:
-            self.best = copy_of_state(pl_module)
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        pl_module.load_state_dict(self.best)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
-
-
-class Resume(Checkpoint):
-    """Writes the checkpoint from which a killed fit goes on."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.clock = path, CheckpointClock()
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
-        if is_last_epoch or trainer.should_stop or trainer.global_step == trainer.max_steps:
-            return
-        # Lightning steps such a scheduler after the checkpoint and not on resuming, so its fit must start afresh.
-        if any(config.reduce_on_plateau for config in trainer.lr_scheduler_configs):
-            return
-        self.clock.write_if_due(lambda: trainer.save_checkpoint(self.path, weights_only=False))
+def _finite(point: Mapping[str, float]) -> dict[str, float]:
+    return {name: value for name, value in point.items() if math.isfinite(value)}
 
 
 class ReportAndPrune(Checkpoint):

@@ -1,7 +1,7 @@
 """A fit's checkpoint as arrays and JSON, since a workspace holds no pickles."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from p300lit.errors import blaming_the_workspace
+from p300lit.errors import UserError, blaming_the_workspace
 from p300lit.files import Arrays, DamagedFile, read_bundle, write_bundle
 from p300lit.training.lightning.both_packages import CheckpointIO
 
+IN_MEMORY = Path("kept-in-memory")  # a checkpoint that is saved under this path is never written
 _SEQUENCES = {"list": list, "tuple": tuple, "set": set}
 
 
@@ -22,6 +23,25 @@ def write_checkpoint(path: Path, checkpoint: Mapping[str, Any]) -> None:
     arrays: Arrays = {}
     with suppress(TypeError), blaming_the_workspace():
         write_bundle(path, {"checkpoint": _plain(checkpoint, arrays)}, arrays)
+
+
+def dump_checkpoint(checkpoint: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
+    """A trained model's, as plain data and the arrays that this names."""
+    plain: dict[str, Any] = {}
+    arrays: Arrays = {}
+    for key, entry in checkpoint.items():
+        try:
+            plain[key] = _plain(entry, arrays)
+        except TypeError as error:
+            raise UserError(
+                f"checkpoint['{key}'] holds what only a pickle could store ({error}). Let on_save_checkpoint and "
+                "get_extra_state give tensors, arrays, numbers and text, or lists and dictionaries of those."
+            ) from None
+    return plain, arrays
+
+
+def restore_checkpoint(plain: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+    return {key: _restored(entry, arrays) for key, entry in plain.items()}
 
 
 def read_checkpoint(path: Path | None) -> dict[str, Any] | None:
@@ -73,18 +93,24 @@ def _restored(plain: Any, arrays: Arrays) -> Any:
 
 
 class WorkspaceCheckpoints(CheckpointIO):
-    """Lightning's plugin for the fit's own checkpoint. Those of a user's `ModelCheckpoint` stay torch's."""
+    """Lightning's plugin for the fit's own checkpoints. Those of a user's `ModelCheckpoint` stay torch's.
 
-    def __init__(self, fit_checkpoint: Path | None, usual: CheckpointIO) -> None:
-        self.fit_checkpoint, self.usual = fit_checkpoint, usual
+    `on_save` sees each with its path.
+    """
+
+    def __init__(
+        self, fit_checkpoint: Path | None, usual: CheckpointIO, on_save: Callable[[dict[str, Any], Path], None]
+    ) -> None:
+        self.fit_checkpoint, self.usual, self.on_save = fit_checkpoint, usual, on_save
 
     def _is_the_fits(self, path: Any) -> bool:
         return Path(path) == self.fit_checkpoint
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        self.on_save(checkpoint, Path(path))
         if self._is_the_fits(path):  # the module is built anew from the study, so it needs no hyperparameters
             write_checkpoint(Path(path), {key: v for key, v in checkpoint.items() if "hyper_parameters" not in key})
-        else:
+        elif Path(path) != IN_MEMORY:
             self.usual.save_checkpoint(checkpoint, path, storage_options)
 
     def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:

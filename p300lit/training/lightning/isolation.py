@@ -1,13 +1,14 @@
 """Undoing what a `Trainer` does to the program around it."""
 
 import logging
-import random
 import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
-import numpy as np
 import torch
 
 from p300lit.models.custom.lightning import PACKAGES
@@ -25,8 +26,6 @@ def leaving_no_trace() -> Iterator[None]:
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(level)
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
         stack.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
         stack.callback(_restore_determinism, *_determinism())
         try:
@@ -36,6 +35,11 @@ def leaving_no_trace() -> Iterator[None]:
                 raise
             signal.signal(signal.SIGINT, signal.SIG_DFL if on_interrupt is None else on_interrupt)
             raise KeyboardInterrupt from None
+
+
+def single_process(lightning: ModuleType) -> Any:
+    """The plugin with which a `Trainer` leaves a SLURM job its signals and ranks."""
+    return import_module(f"{lightning.__name__}.plugins.environments").LightningEnvironment()
 
 
 def _determinism() -> tuple[bool, bool]:
