@@ -1,6 +1,7 @@
 """`auto` beside plain pyRiemann on the real recordings, as test AUCs averaged over three seeds.
 
-python benchmarks/accuracy.py [--only panel calibration precision latency sessions idle unlabelled] [--workspace DIR]
+python benchmarks/accuracy.py [--only panel faults calibration precision latency sessions idle unlabelled]
+                              [--workspace DIR]
 
 `sessions` and `idle` measure adapting and abstaining with `prior-lda`, or with another `--model`.
 """
@@ -18,6 +19,7 @@ import numpy as np
 from common import PANEL, hardware, holdout, print_table, recordings
 from pyriemann.estimation import XdawnCovariances
 from pyriemann.tangentspace import TangentSpace
+from scipy import signal
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
@@ -60,6 +62,42 @@ def panel(workspace: Path) -> None:
     print_table(["Recording", "`shrinkage-lda`", "pyRiemann xDAWN+TS", "`auto`", "Lead"], rows)
     _, _, theirs, _, lead = rows[-1]
     print(f"`auto` removes {lead / (1 - theirs):.0%} of pyRiemann's shortfall from an AUC of 1.\n")
+
+
+def with_fault(X: np.ndarray, channel: int, fault: str, sfreq: float) -> np.ndarray:
+    """Epochs in which one electrode is flat, or loose: it has slow noise of five times its usual size."""
+    X = X.copy()
+    if fault == "flat":
+        X[:, channel] = 0
+        return X
+    slow = signal.butter(2, [0.25, 3], "bandpass", fs=sfreq, output="sos")
+    noise = signal.sosfiltfilt(slow, np.random.default_rng(channel).normal(size=X[:, channel].size))
+    usual_size = np.median(X[:, channel].std(axis=1))
+    X[:, channel] += (5 * usual_size * noise / noise.std()).reshape(len(X), -1)
+    return X
+
+
+def faults(workspace: Path) -> None:
+    """One seed. A fault is put into the test flashes, at each of four electrodes in turn."""
+    auto = {"kind": "auto", "transfer": False}
+    models, rows = {"auto": auto, "unrepaired": auto | {"preprocess": {"repair": False}}}, []
+    for name in PANEL:
+        study = holdout(name) | {"name": f"faults-{name}", "models": models}
+        p300lit.run(study, workspace=workspace, report=False)
+        epochs = p300lit.read(study["data"].pop("path"), {"band": [0.25, 20], "order": 2}, **study["data"])
+        channels = np.linspace(0, epochs.X.shape[1] - 1, 4).astype(int)
+        for split in make_splits(epochs.events, Protocol(**study["protocol"]), 0, 0.8):
+            X, y, aucs = epochs.X[split.test], epochs.y[split.test], []
+            for model in models:
+                decoder = p300lit.winner(study["name"], model=model, subject=split.subject, workspace=workspace)
+                aucs.append(roc_auc_score(y, decoder.score(X)))
+                for fault in ("flat", "loose"):
+                    faulty = (with_fault(X, channel, fault, epochs.geometry.sfreq) for channel in channels)
+                    aucs.append(np.mean([roc_auc_score(y, decoder.score(one)) for one in faulty]))
+            rows.append([f"{name} {split.subject}", X.shape[1], *aucs])
+    rows.append(["Mean of 8 or more channels", "", *np.mean([row[2:] for row in rows if row[1] >= 8], axis=0)])
+    titles = ["As it is", "Flat", "Loose"]
+    print_table(["Recording", "Channels", *titles, *(f"{title}, unrepaired" for title in titles)], rows)
 
 
 def calibration(workspace: Path) -> None:
@@ -155,7 +193,9 @@ def idle(workspace: Path, model: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (panel, calibration, precision, latency, sessions, idle, unlabelled)}
+    parts = {
+        part.__name__: part for part in (panel, faults, calibration, precision, latency, sessions, idle, unlabelled)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--workspace", type=Path, help="keeps the fits, so that a second run resumes")

@@ -26,7 +26,7 @@ NETWORK = "cnn-lstm"
 def run(study: dict, workspace: Path) -> tuple[dict[str, dict], float]:
     """Each model's row for all subjects, and the processor time."""
     began = time.process_time()
-    rows = p300lit.run(study, workspace=workspace, workers=1, report=False)
+    rows = p300lit.run(study, {"preprocess.repair": False}, workspace=workspace, workers=1, report=False)
     return {row["model"]: row for row in rows if row["subject"] == "all"}, time.process_time() - began
 
 

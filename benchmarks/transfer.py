@@ -124,7 +124,7 @@ def main() -> None:
 
         def run(study: str, changes: dict) -> list[dict]:
             place = options.workspace or folder
-            changes = changes | {"spelling.stopping": False}
+            changes = changes | {"spelling.stopping": False, "preprocess.repair": False}
             return p300lit.run(study, changes, workspace=place, workers=options.workers, report=False)
 
         for name in options.only:

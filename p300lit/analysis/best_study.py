@@ -138,6 +138,8 @@ class BestStudy:
         if then.decoder:  # the file settles all
             return entry
         entry["preprocess"] |= _changed(then.preprocess.plain(), today().preprocess.plain())
+        if today().preprocess.repair and not then.preprocess.repair:
+            entry["preprocess"]["repair"] = False
         entry["params"] |= _changed(_params(then.first_spec), _params(today().first_spec))
         if then.start and (tuned := _changed(_params(then.spec), _params(today().spec))):
             transfer = old.transfer if isinstance(old.transfer, Transfer) else Transfer()

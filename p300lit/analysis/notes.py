@@ -8,6 +8,8 @@ from p300lit.analysis.types import SplitResult
 from p300lit.errors import listing
 from p300lit.migrations import notes_on
 from p300lit.protocols import POOLED
+from p300lit.scoring.repairs import OFTEN, as_shares, mean_shares
+from p300lit.text import same_name
 
 
 def study_notes(stored: StoredStudy) -> list[str]:
@@ -27,9 +29,40 @@ def study_notes(stored: StoredStudy) -> list[str]:
     missing = [model for model in stored.facts["models"] if model not in results]
     if missing:
         notes.append(f"No results yet for {listing(missing)}; see `p300lit status`.")
+    splits = [split for result in results.values() for split in result["splits"]]
+    notes += [*_left_out(stored, splits), *_often_repaired(splits)]
     of_keys = [key["warning"] for model in results for key in stored.searched_keys(model).values()]
     of_upgrade = notes_on(stored.workspace.root, stored.folder, stored.facts, results)
     return [*of_upgrade, *notes, *filter(None, of_keys), *_pretraining_notes(stored, list(results))]
+
+
+def _left_out(stored: StoredStudy, splits: list[SplitResult]) -> list[str]:
+    """Of the people who are missing from the mean."""
+    notes, study = [], stored.facts["study"]
+    of_one_class = [split for split in splits if split["n_test"] and split["n_target"] in (0, split["n_test"])]
+    if of_one_class:
+        names = dict.fromkeys(split["subject"] for split in of_one_class)
+        notes.append(
+            f"A test set of {listing(names)} has no target, or nothing else. It has no AUC, and the mean leaves it out."
+        )
+    tested = {split["subject"] for split in splits}
+    if tested and study["protocol"]["kind"] == "cross-session" and study["protocol"]["per_subject"]:
+        others = [name for name in stored.facts["data"]["subjects"] if name not in tested]
+        untested = [name for name in others if not any(same_name(word, name) for word in study["sweep"]["tune_on"])]
+        if untested:
+            notes.append(f"Left out, since they do not have two sessions: {listing(untested)}.")
+    return notes
+
+
+def _often_repaired(splits: list[SplitResult]) -> list[str]:
+    often = []
+    for subject, of_subject in group_by((split for split in splits if "repaired" in split), "subject").items():
+        shares = mean_shares([split["repaired"] for split in of_subject])
+        if named := {name: share for name, share in shares.items() if share >= OFTEN}:
+            often.append(f"{'all subjects' if subject == POOLED else subject} ({as_shares(named)})")
+    if not often:
+        return []
+    return [f"Channels were repaired in many test flashes of {listing(often)}. The result field `repaired` has all."]
 
 
 def _pretraining_notes(stored: StoredStudy, models: list[str]) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeVar, cast
 from p300lit.analysis.types import Metrics, ResultRow, Size, SplitScores
 from p300lit.protocols import POOLED
 from p300lit.scoring.rates import pooled_spelling
+from p300lit.scoring.repairs import mean_shares
 
 Item = TypeVar("Item", bound=Mapping[str, object])
 _COUNTS = ("n_learnt", "n_train", "n_val", "n_purged")
@@ -67,6 +68,8 @@ def summarise(splits: Sequence[SplitScores]) -> Metrics:
         f"val_{name}": v for name, v in over_splits([split["val"] for split in splits]).items() if "_by_" not in name
     }
     row |= mean_and_spread([split["counts"] for split in splits if "counts" in split])
+    if any("repaired" in split for split in splits):
+        row["repaired"] = mean_shares([split.get("repaired", {}) for split in splits])
     return row | {
         "overlap": fmean(split["overlap"] for split in splits),
         "fit_seconds": fmean(split["fit_seconds"] for split in splits),

@@ -89,6 +89,7 @@ class SplitScores(TypedDict):
     data: str  # the key of the cached epochs
     fits: list[str]  # the keys of the validated fit, the tested fits and any pretraining
     trained_by: NotRequired[str]  # see `Trained`
+    repaired: NotRequired[dict[str, float]]  # with `preprocess.repair`: the share of the test flashes, by channel
     pretraining_gain: NotRequired[float]  # in validation AUC, over the same model from scratch
     pretraining_interval: NotRequired[list[float]]  # of that gain, at 95%
 
@@ -210,6 +211,7 @@ class ResultRow(TypedDict):
     auc_gain_low: NotRequired[float | None]
     auc_gain_high: NotRequired[float | None]
     auc_gain_verdict: NotRequired[str]
+    repaired: NotRequired[dict[str, float]]  # of one subject: see `SplitScores`
     text: NotRequired[str]  # what was spelled
     char_accuracy_by_repetition: NotRequired[list[float | None]]
     flashes: NotRequired[float]  # for one character

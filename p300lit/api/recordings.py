@@ -21,8 +21,8 @@ def read(recordings: Any, preprocess: Mapping[str, Any] | None = None, **options
         labels) or (signal, trigger), a list of these for one subject's runs, or a mapping from subjects to either.
         Give an empty list with a `source` that has no files, such as 'simulated'.
     preprocess : mapping, optional
-        Keys of a study's `preprocess`, such as `band`, `window` and `sfreq`. The steps that belong to a fit (`ica`,
-        `scale`, `whiten` and `average`) are refused.
+        Keys of a study's `preprocess`, such as `band`, `window` and `sfreq`. The steps that belong to a fit (`repair`,
+        `ica`, `scale`, `whiten` and `average`) are refused.
     **options
         Keys of a study's `data`, such as `target`, `channels` and `unit`. docs/study-file.md lists them.
 

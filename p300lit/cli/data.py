@@ -1,14 +1,16 @@
 """Commands that look at recordings."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import p300lit
-from p300lit.cli.console import print_json, print_table, say
-from p300lit.cli.options import Json, Paths, with_data_options
+from p300lit.cli.console import print_json, print_table, printable, say, wrapped
+from p300lit.cli.options import Json, Paths, Trust, with_data_options
 from p300lit.cli.progress import download_bars
+from p300lit.errors import UserError
 
 
 @with_data_options
@@ -17,10 +19,19 @@ def inspect(
     json: Json = False,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the ERPs here (.png, .svg, .pdf).")] = None,
     reject_uv: Annotated[float, Option(help="The threshold whose effect is shown.")] = 100.0,
+    trust: Trust = False,
     *,
     data: dict[str, Any],
 ) -> None:
-    """Say what is in recordings, and what looks wrong."""
+    """Say what is in recordings, and what looks wrong. Or describe a decoder."""
+    from p300lit.decoder.file import is_decoder_file
+
+    if len(paths) == 1 and is_decoder_file(paths[0]):
+        if plot or data:
+            raise UserError("A decoder is described as it is. --plot and the flags for recordings do not go with it.")
+        _inspect_decoder(paths[0], json, trust)
+        return
+
     from p300lit.report.text.inspection import inspection_counts, inspection_lines, sparklines
 
     found = p300lit.inspect(paths, plot=plot, reject_uv=reject_uv, **data)
@@ -35,6 +46,16 @@ def inspect(
     print()
     print_table(*sparklines(found))
     print(f"ERP plot: {plot}" if plot else "--plot erp.png draws all channels.")
+
+
+def _inspect_decoder(path: str, json: bool, trust: bool) -> None:
+    from p300lit.report.text.decoders import decoder_facts, decoder_lines
+
+    decoder = p300lit.Decoder.load(path, trust=trust)
+    if json:
+        print_json(decoder_facts(decoder))
+        return
+    print(wrapped(printable("\n".join(decoder_lines(decoder))), sys.stdout))
 
 
 @with_data_options

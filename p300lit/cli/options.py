@@ -35,6 +35,7 @@ _VALUES = {
     "sfreq": "The rate at which the signal was recorded, in Hz.",
     "unit": "V, mV, uV or nV.",
     "tmin": "When ready-cut epochs start, in seconds.",
+    "delay": "How long after its event a flash appears, in seconds.",
     "source": "A named data set; see `p300lit list`.",
     "pattern": "Where ids are in the paths, such as {subject}/*_{run}.",
     "signal": "The variable that holds the EEG.",

@@ -39,7 +39,7 @@ def announce(dataset: Dataset, preprocess: Preprocess) -> None:
 def read_epochs(recordings: Any, preprocess: Mapping[str, Any], options: Mapping[str, Any]) -> Epochs:
     settings = validate(Preprocess, preprocess)
     if settings.steps != Steps():
-        raise UserError("ica, scale, whiten and average are part of a fit. Give them to a model instead.")
+        raise UserError("repair, ica, scale, whiten and average are part of a fit. Give them to a model instead.")
     with temporary_dataset(recordings, options) as dataset:
         if "band" in preprocess:
             dataset.check_band(settings.epoching)

@@ -72,6 +72,8 @@ class Recording:
     clock: np.ndarray | None = None  # each sample's timestamp in seconds, which a separate file of events may refer to
     first_sample: int = 0  # how many were acquired before the first that is stored, as after a crop
     start_date: float | None = None  # of the first sample, in seconds since 1970
+    is_rereferenced: bool = False  # whether the file says that its reference was changed after recording
+    is_rest: bool = False  # whether the file says that it is of a resting task
     speller: Speller | None = None
     text: str | None = None  # what was spelled, where labels must be worked out from it
     notes: list[str] = field(default_factory=list)  # what was inferred

@@ -88,6 +88,7 @@ class Data(Settings):
     sfreq: PositiveFloat | None = None
     unit: Annotated[Literal["V", "mV", "uV", "nV"], BeforeValidator(spell_unit)] | None = None
     tmin: float | None = None
+    delay: float | None = None
     pattern: str | None = None
     variables: Variables = Variables()
     encoding: str | None = None
@@ -125,6 +126,8 @@ class Data(Settings):
             raise Misplaced("dataset", "the source 'moabb', and no other, needs a data set's name here.")
         if any(one.more for one in self.more):
             raise Misplaced("more", "list all data sets side by side.")
+        if abs(self.delay or 0) > 2:
+            raise Misplaced("delay", "it is in seconds; this looks like milliseconds.")
         both = set(self.target) & set(self.nontarget)
         if both:
             raise Misplaced("nontarget", f"'{min(both)}' is also listed as a target.")
@@ -212,6 +215,7 @@ class Epoching(Settings):
 class Steps(Settings):
     """The steps that are part of a fit, because they depend on its split."""
 
+    repair: bool = False
     ica: bool = False
     scale: Literal["none", "epoch", "channel", "robust"] = "none"
     whiten: bool = False
@@ -219,8 +223,8 @@ class Steps(Settings):
     average_last: bool = False  # the other steps learn from single flashes and act on them, and not on averages
 
     def plain(self) -> dict[str, Any]:
-        """A study's signature holds all of this, so `average_last` is left out unless it is on."""
-        return {key: value for key, value in super().plain().items() if key != "average_last" or value}
+        """A study's signature holds all of this, so the newer steps are left out unless they are on."""
+        return {key: value for key, value in super().plain().items() if key not in ("repair", "average_last") or value}
 
 
 class Preprocess(Steps, Epoching):

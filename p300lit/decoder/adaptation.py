@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from p300lit.errors import UserError
+from p300lit.training.examples.repair import Repair
 from p300lit.training.examples.scaler import CLIP, RIDGE
 
 FAR = 4.0  # a channel this many times larger or smaller than in training is reported
@@ -87,10 +88,12 @@ class Adapter:
 
     With `whitened`, the output takes the place of the output of a scaler that scales and whitens. Otherwise it
     is in the input's units with the statistics of training, and goes through the model's own scaler as usual.
+    `repair` is that of a model which has one. It acts on each epoch, with the channels at their sizes of training.
     """
 
-    def __init__(self, training: Statistics, *, whitened: bool = True) -> None:
-        self.training, self.whitened = training, whitened
+    def __init__(self, training: Statistics, *, whitened: bool = True, repair: Repair | None = None) -> None:
+        self.training, self.whitened, self.repair = training, whitened, repair
+        self.repair_counts = np.zeros(len(training.centre), int)
         self.current = training
         self.far: dict[int, float] = {}  # as `far_channels`, for the flashes in memory
         self.seen = 0
@@ -114,8 +117,18 @@ class Adapter:
                 self._update()
         return prepared
 
+    def _repaired(self, X: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Repair` gives them, for a session with these statistics."""
+        if self.repair is None:
+            return X, np.zeros(X.shape[:2])
+        gain, usual_centre = (spread / self.training.spread)[:, None], self.training.centre[:, None]
+        repaired, replaced = self.repair(((X - centre[:, None]) / gain + usual_centre).astype(np.float32))
+        return (repaired - usual_centre) * gain + centre[:, None], replaced
+
     def _prepare(self, X: np.ndarray) -> np.ndarray:
         now = self.current
+        X, replaced = self._repaired(X, now.centre, now.spread)
+        self.repair_counts += replaced.sum(axis=0).astype(int)
         if self.whitened:
             return self._white @ self._mend @ now.scale(X)
         # A model that never saw clipped input gets none, so this map is linear.
@@ -140,7 +153,8 @@ class Adapter:
         centre = centre - (1 - share) * np.clip(centre - before.centre, -spread / 2, spread / 2) * ~flat
         broken = flat | (ratio > FAR * usual) | (ratio < usual / FAR)
         self._mend = _mending(before.covariance, broken)
-        seen = _covariance(self._mend @ _scaled(values, centre, spread, before.robust))
+        repaired = _by_channel(self._repaired(calm, centre, spread)[0])
+        seen = _covariance(self._mend @ _scaled(repaired, centre, spread, before.robust))
         self.current = Statistics(centre, spread, share * seen + (1 - share) * before.covariance, before.robust)
         self._white = self.current.whitening()
 
@@ -162,12 +176,10 @@ class Adapter:
 
 def _mending(covariance: np.ndarray, broken: np.ndarray) -> np.ndarray:
     """The matrix that replaces broken channels by what the others predicted of them in training."""
-    mend, sound = np.eye(len(broken)), ~broken
-    if 0 < broken.sum() < sound.sum():
-        among = covariance[np.ix_(sound, sound)] + RIDGE * np.eye(sound.sum())
-        mend[broken] = 0
-        mend[np.ix_(broken, sound)] = np.linalg.solve(among, covariance[np.ix_(sound, broken)]).T
-    return mend
+    n_chans = len(broken)
+    if not 0 < broken.sum() < n_chans / 2:
+        return np.eye(n_chans)
+    return Repair.of(np.zeros(n_chans), np.ones(n_chans), covariance, np.eye(n_chans)).mending(np.flatnonzero(broken))
 
 
 def _far(training: Statistics, spread: np.ndarray) -> dict[int, float]:

@@ -55,12 +55,19 @@ class Follower:
             )
         bare = Scaler(Steps(average=model.scaler.steps.average), len(model.geometry.channels))
         self._model, self._training = replace(model, scaler=bare) if self._whitened else model, training
+        self._repair = next(iter(model.scaler.repairs), None)
         self._adapters: dict[tuple, Adapter] = {}
 
     def adapter(self, session: tuple = ()) -> Adapter:
         if session not in self._adapters:
-            self._adapters[session] = Adapter(self._training, whitened=self._whitened)
+            self._adapters[session] = Adapter(self._training, whitened=self._whitened, repair=self._repair)
         return self._adapters[session]
+
+    @property
+    def repair_counts(self) -> np.ndarray:
+        """For each channel, in how many epochs it has been replaced so far."""
+        none = np.zeros(len(self._training.centre), int)
+        return sum((adapter.repair_counts for adapter in self._adapters.values()), none)
 
     def score(self, X: np.ndarray) -> np.ndarray:
         """The next epochs (flashes, channels, times) of one session."""

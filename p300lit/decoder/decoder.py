@@ -17,6 +17,7 @@ from p300lit.data.settings import Epoching
 from p300lit.decoder.adaptive_model import known_statistics
 from p300lit.decoder.file import kinds_in, read_decoder
 from p300lit.decoder.inputs import input_facts
+from p300lit.decoder.label_check import LabelCheck
 from p300lit.decoder.member import Member, channels_of, share_input
 from p300lit.decoder.origin import Origin
 from p300lit.decoder.recordings import NewRecordings
@@ -113,7 +114,7 @@ class Decoder:
     @property
     def _members(self) -> list[Member]:
         pairs = zip_longest([(self.model, self.epoching), *self.others], self.origin.statistics)
-        return [Member(model, epoching, self.origin.interpolated_from, stored) for (model, epoching), stored in pairs]
+        return [Member(model, epoching, self.origin, stored) for (model, epoching), stored in pairs]
 
     def facts(self) -> dict[str, Any]:
         """Not public. All but the model, as plain data."""
@@ -148,7 +149,9 @@ class Decoder:
         if adapt is None:
             adapt = bool(self.scope and self.scope.adapts)
         people = None if adapt else people_of(self._members, self.scope, self.origin.seen)
-        return NewRecordings(self._members, self.origin, recordings, options, adapt, people)
+        tested = self.scope.recordings if self.scope else []
+        known = {content for content, _ in (*self.origin.seen, *tested)}
+        return NewRecordings(self._members, self.origin, recordings, options, adapt, people, known)
 
     @classmethod
     def from_network(cls, network: "nn.Module", data: "EpochsDataModule") -> Self:
@@ -212,7 +215,8 @@ class Decoder:
         write_bundle(Path(path), version | self.facts() | header, arrays)
 
     def _lowest_format(self) -> int:
-        if any(part.checkpoint for member in self._members for part in member.model.parts):
+        parts = [part for member in self._members for part in member.model.parts]
+        if self.origin.headsets or any(part.checkpoint or part.scaler.repairs for part in parts):
             return 4
         if self.scope and (self.scope.adapts or scaled_people(self._members, self.scope)):
             return 3
@@ -284,7 +288,7 @@ class Decoder:
     def score_raw(self, signal: Any, onset: int, sfreq: float, channels: list[str] | None = None) -> float:
         """Score one flash in a buffer of unfiltered signal, for online use.
 
-        The first call with a new length, onset or rate prepares the filter; later ones only apply it.
+        Up to a quarter of the channels may be missing, all NaN or marked as bad. They are made from the others.
 
         Parameters
         ----------
@@ -365,6 +369,9 @@ class Decoder:
     def predict(self, recordings: Any, *, adapt: bool | None = None, **options: Any) -> pd.DataFrame:
         """Score every flash of recordings, which need no labels.
 
+        Where they have some, the AUC is logged beside the `estimate`, with a warning and its likely cause if it is far
+        below.
+
         Parameters
         ----------
         recordings : path, MNE object, tuple, list or mapping
@@ -391,7 +398,12 @@ class Decoder:
         >>> decoder.predict([], source="simulated", subjects=1, runs=[2], flashes=90).shape
         (90, 7)
         """
-        tables = [events for events, _ in self._new_recordings(recordings, options, adapt).scored()]
+        new, check = self._new_recordings(recordings, options, adapt), LabelCheck(self.origin.estimate.get("auc"))
+        tables = []
+        for events, recording in new.scored():
+            tables.append(events)
+            check.add(events, recording)
+        check.report(new.rescore)
         table = pd.concat(tables, ignore_index=True)
         table["probability"] = self.probability(table["score"])
         return table[[*PREDICTION_COLUMNS, "dropped"]]

@@ -1,5 +1,6 @@
 """A decoder's file, as far as it can be read without importing its models."""
 
+import zipfile
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -8,9 +9,19 @@ from typing import Any
 from p300lit.errors import UserError
 from p300lit.files import Arrays, DamagedFile, read_bundle
 
-# Format 2 adds `others`, format 3 a `scope` that changes scores, and format 4 a module's checkpoint. A file gets the
-# lowest that gives its scores.
+# Format 2 adds `others`, format 3 a `scope` that changes scores, and format 4 repair, headsets or a module's
+# checkpoint. A file gets the lowest that gives its scores.
 FORMAT = 4
+
+
+def is_decoder_file(path: str | PathLike[str]) -> bool:
+    """By its suffix, or else by its content."""
+    if Path(path).suffix == ".p300":
+        return True
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "scaler/centre.npy" in archive.namelist()
 
 
 def read_decoder(path: str | PathLike[str]) -> tuple[dict[str, Any], Arrays]:

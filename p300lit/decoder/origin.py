@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from p300lit.data.epoching.dataset import Dataset
+from p300lit.data.epoching.dataset import Dataset, remembered_settings
 from p300lit.data.uniform.interpolation import lacking
+
+_ANY = ""  # in place of a recording's hash
 
 
 @dataclass
@@ -19,11 +21,52 @@ class Origin:
     sums_probabilities: bool = False  # as its study spelled
     interpolated_from: list[str] = field(default_factory=list)  # the headset's electrodes, if the model has others
     statistics: list[dict[str, Any] | None] = field(default_factory=list)  # by model: see `statistics_to_store`
+    headsets: dict[str, list[str]] = field(default_factory=dict)  # see `source_electrodes`
+    data_sets: list[dict[str, Any]] = field(default_factory=list)  # of several: `reading`, `prefix` and `contents`
+    is_rereferenced: bool | None = None  # whether its files said so
 
     @classmethod
     def of(cls, dataset: Dataset, rows: np.ndarray, channels: Sequence[str], earlier: Iterable[list[str]] = ()) -> Self:
         """For a model of these channels that learnt from these rows, and from `earlier` in pretraining."""
-        known, present = dataset.provenance, dataset.survey.channels
-        seen = sorted([*earlier, *dataset.identify(rows)])
-        interpolated_from = list(present) if lacking(channels, present) else []
-        return cls(known.in_microvolts, known.reading, seen, interpolated_from=interpolated_from)
+        known, survey, learnt = dataset.provenance, dataset.survey, dataset.identify(rows)
+        headsets = survey.headsets | survey.filled_from
+        sound = [survey.filled_from.get(content) for content, _ in learnt]
+        if sound and sound[0] and all(own == sound[0] for own in sound):
+            headsets[_ANY] = sound[0]
+        return cls(
+            known.in_microvolts,
+            known.reading,
+            sorted([*earlier, *learnt]),
+            interpolated_from=list(survey.channels) if lacking(channels, survey.channels) else [],
+            headsets=headsets,
+            data_sets=_data_sets(dataset),
+            is_rereferenced=survey.is_rereferenced,
+        )
+
+    def source_electrodes(self, channels: Sequence[str], present: Sequence[str], content: str = _ANY) -> list[str]:
+        """The electrodes from which a model's channels are made, in a recording that has these and this hash.
+
+        They are the channels themselves, unless training interpolated them: for this very recording, for all that the
+        model has learnt from, or for the recordings of another headset.
+        """
+        for key in (content, _ANY):
+            if lacking(channels, self.headsets.get(key, channels)):
+                return self.headsets[key]
+        if not lacking(channels, present):
+            return list(channels)
+        alike = (own for own in self.headsets.values() if set(own) == set(present))
+        return next(alike, self.interpolated_from or list(channels))
+
+    def set_of(self, content: str) -> dict[str, Any]:
+        """How the data set of the recording with this hash was read. A new one is taken to be of the first."""
+        first = {"reading": self.reading, "prefix": ""}
+        return next((one for one in self.data_sets if content in one["contents"]), first)
+
+
+def _data_sets(dataset: Dataset) -> list[dict[str, Any]]:
+    sets: dict[str, dict[str, Any]] = {}
+    for item in dataset.items:
+        if item.member:
+            empty = {"reading": remembered_settings(item.member.data), "prefix": item.member.prefix, "contents": []}
+            sets.setdefault(item.member.prefix, empty)["contents"].append(item.content)
+    return list(sets.values())

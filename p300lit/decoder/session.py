@@ -1,15 +1,20 @@
 """Scoring flashes one by one, as they are recorded."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import mne
 import numpy as np
 
 from p300lit.data.mne_objects import as_array, as_buffer, mne_epochs_in
+from p300lit.data.uniform.channel_kinds import ALL_NAN, MARKED_BAD
 from p300lit.decoder.adaptive_model import Follower
 from p300lit.decoder.member import Member, channels_of, share_input
+from p300lit.decoder.signal_check import missing_warning
 from p300lit.errors import UserError
+
+log = logging.getLogger(__name__)
 
 
 class Session:
@@ -29,6 +34,7 @@ class Session:
 
     def __init__(self, members: Sequence[Member], *, adapt: bool) -> None:
         self._members = members
+        self._told: set[str] = set()
         if adapt:
             self._followers = [Follower(member.model, member.statistics) for member in members]
         else:
@@ -112,12 +118,25 @@ class Session:
         >>> type(session.score_raw(np.random.default_rng(0).normal(0, 10, (10, 512)), onset=256, sfreq=128))
         <class 'float'>
         """
+        broken = {}
         if isinstance(signal, mne.io.BaseRaw):
+            broken = dict.fromkeys(signal.info["bads"], MARKED_BAD)
             signal, channels = as_buffer(signal, sfreq, channels)
         signal, names = np.asarray(signal, float), channels or channels_of(self._members)
         if signal.ndim != 2 or len(signal) != len(names):
             raise UserError(f"The buffer must have {len(names)} rows, not the shape {signal.shape}.")
-        return float(self._mean([member.cut_buffer(signal, onset, sfreq, names)[None] for member in self._members])[0])
+        broken |= {name: ALL_NAN for name, row in zip(names, signal, strict=True) if np.isnan(row).all()}
+        signal, names = signal[[name not in broken for name in names]], [name for name in names if name not in broken]
+        score = self._mean([member.cut_buffer(signal, onset, sfreq, names)[None] for member in self._members])
+        self._tell_of_missing(names, broken)
+        return float(score[0])
+
+    def _tell_of_missing(self, present: Sequence[str], reasons: Mapping[str, str]) -> None:
+        """Once for each channel."""
+        missing = {name for member in self._members for name in member.missing(present, "The buffer")} - self._told
+        if missing:
+            log.warning(f"The buffer: {missing_warning(sorted(missing), reasons)}")
+            self._told |= missing
 
     def _mean(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
         """Of the members' scores. Input that is refused leaves no trace in any of them."""

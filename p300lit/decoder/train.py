@@ -1,12 +1,10 @@
 """A decoder from recordings, with an estimate of how well it will do."""
 
 import logging
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from p300lit.decoder.adaptive_model import statistics_to_store
 from p300lit.decoder.cross_validation import Fitter, Fold, pool_for
 from p300lit.decoder.decoder import Decoder
 from p300lit.decoder.estimate import calibrate, fold_rows
+from p300lit.decoder.file import is_decoder_file
 from p300lit.decoder.origin import Origin
 from p300lit.decoder.scope import Scope
 from p300lit.errors import UserError, listing
@@ -250,13 +249,7 @@ def _as_decoder(pretrain: Any, trust: bool) -> Decoder | None:
     words = as_list(pretrain)
     if len(words) != 1 or not isinstance(words[0], str | PathLike):
         return None
-    if Path(words[0]).suffix == ".p300":
-        return Decoder.load(words[0], trust=trust)
-    if zipfile.is_zipfile(words[0]):
-        with zipfile.ZipFile(words[0]) as archive:
-            if "scaler/centre.npy" in archive.namelist():
-                return Decoder.load(words[0], trust=trust)
-    return None
+    return Decoder.load(words[0], trust=trust) if is_decoder_file(words[0]) else None
 
 
 def _check_base(base: Decoder, dataset: Dataset, epochs: Epochs, rows: np.ndarray) -> None:

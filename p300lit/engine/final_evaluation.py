@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from p300lit.label_free.metrics import decided_metrics
 from p300lit.models import LABEL_FREE
 from p300lit.protocols.splits import Split
 from p300lit.scoring.metrics import auc
+from p300lit.scoring.repairs import mean_shares, repair_shares
 from p300lit.scoring.statistics import Estimate, auc_gain
 from p300lit.study.candidate import Candidate
 from p300lit.study.defaults import tries_defaults
@@ -55,7 +57,8 @@ def evaluate_on_test(
     finals = [model.final_fit(fit, split) for fit in fits]
     lasts, fit = [worker.compute(final) for final in finals], fits[0]
     shown = shown_rows(model, split)
-    with_idle = np.mean([_test_scores(model, final, shown, worker) for final in finals], axis=0)
+    tests = [_test(model, final, shown, worker) for final in finals]
+    with_idle = np.mean([test.scores for test in tests], axis=0)
     scores = with_idle[: len(split.test)]
     # At calibration 0 the validation rows are the sources', and candidates may differ in their sources.
     val_scores = np.mean(
@@ -88,6 +91,8 @@ def evaluate_on_test(
         "trained_by": joined_trainers(last.trained_by for last in lasts),
         "fits": [fit.key, *(final.key for final in finals), *dict.fromkeys(filter(None, starts))],
     }
+    if any(final.model.steps.repair for final in finals):
+        row["repaired"] = mean_shares([test.repaired for test in tests])
     if model.study.spelling.abstain:
         row["test"] |= measure.abstaining((shown, with_idle))
     if fit.model.kind in LABEL_FREE:
@@ -106,19 +111,28 @@ def shown_rows(model: ModelPlan, split: Split) -> np.ndarray:
     return np.r_[split.test, idle_rows(model.plan.events, split.test)]
 
 
-def _test_scores(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: FitWorker) -> np.ndarray:
+class _Test(NamedTuple):
+    scores: np.ndarray
+    repaired: dict[str, float]  # the share of the flashes, by channel
+
+
+def _test(model: ModelPlan, fit: Fit, rows: np.ndarray, worker: FitWorker) -> _Test:
     """A model that adapts is run here, just as its decoder would be."""
+    store = model.plan.store
+    epochs = open_epochs(store.cache, fit.data).epochs
     if not model.entry.adapt:
-        return worker.scores(fit, rows)
-    trained = model.plan.store.trained(fit)
+        scores = worker.scores(fit, rows)
+        counts = store.decisions(fit, rows).get("repair_counts") if fit.model.steps.repair else None
+        return _Test(scores, {} if counts is None else repair_shares(epochs.geometry.channels, counts, len(rows)))
+    trained = store.trained(fit)
     try:
         follower = Follower(trained, adaptation_statistics(model, fit, trained))
     except UserError as error:
         raise FitFailed(f"its pretrained file cannot adapt. {error}") from error
-    scores = follower.score_rows(open_epochs(model.plan.store.cache, fit.data).epochs, rows)
+    scores = follower.score_rows(epochs, rows)
     if not np.isfinite(scores).all():
         raise FitFailed("some test scores are not finite")
-    return scores
+    return _Test(scores, repair_shares(epochs.geometry.channels, follower.repair_counts, len(rows)))
 
 
 def adaptation_statistics(model: ModelPlan, fit: Fit, trained: Trained) -> Stored:
@@ -140,7 +154,7 @@ def _scores_of_defaults(model: ModelPlan, split: Split, worker: FitWorker) -> np
     with suppress(FitFailed):
         Pretraining().provide(model.first_weights(model.base, split), split.subject, worker)
         worker.compute(final)
-        return _test_scores(model, final, shown_rows(model, split), worker)[: len(split.test)]
+        return _test(model, final, shown_rows(model, split), worker).scores[: len(split.test)]
     return None
 
 

@@ -9,6 +9,7 @@ from p300lit.analysis.types import SplitResult
 from p300lit.errors import listing
 from p300lit.protocols.splits import Split
 from p300lit.scoring.metrics import chance_spread
+from p300lit.study.plan import Plan
 
 log = logging.getLogger(__name__)
 _MOST_PURGED = 0.25  # of the flashes to learn from
@@ -28,6 +29,18 @@ def warn_of_purging(splits: Sequence[Split]) -> None:
         f"leaves {len(worst.train):,} to train on. A protocol that holds out whole stretches of time loses fewer: "
         "chronological, holdout, or group: run."
     )
+
+
+def warn_of_untested(plan: Plan) -> None:
+    """Speaks, before any training, of the people whom the mean will lack."""
+    label = plan.events["label"].to_numpy()
+    of_one_class = [split.subject for split in plan.splits if len(set(label[split.test]) - {-1}) == 1]
+    if of_one_class:
+        log.warning(f"A test set of {listing(dict.fromkeys(of_one_class))} has only one class, so it will have no AUC.")
+    tested = {*(split.subject for split in plan.splits), *plan.tune_on}
+    untested = [subject for subject in plan.subjects if subject not in tested]
+    if untested and plan.study.protocol.kind == "cross-session" and plan.study.protocol.per_subject:
+        log.warning(f"A cross-session test needs two sessions, so it will leave out {listing(untested)}.")
 
 
 def warn_of_results(results: Mapping[str, Sequence[SplitResult]], purge: float) -> None:

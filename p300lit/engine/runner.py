@@ -23,7 +23,7 @@ from p300lit.data.readers.sources import open_recordings
 from p300lit.data.settings import Data
 from p300lit.engine.model_logger import versions
 from p300lit.engine.progress import OnProgress
-from p300lit.engine.result_warnings import warn_of_purging, warn_of_results
+from p300lit.engine.result_warnings import warn_of_purging, warn_of_results, warn_of_untested
 from p300lit.engine.stages import ModelStages
 from p300lit.errors import listing
 from p300lit.files import write_bundle
@@ -120,6 +120,7 @@ def planning(
                 check_plan(model)
             check_settings_act(plan, models)
         warn_of_purging(plan.splits)
+        warn_of_untested(plan)
         warn_of_slow_precision(_precisions(models))
         _tell_of_old_defaults(models)
         for model in models:

@@ -46,8 +46,8 @@ def check_label_free(
     skipped = list(dict.fromkeys(split.calibration for split in splits if split.calibration != 0))
     if skipped:
         log.info(f"'{name}' uses no label of its subject, so it runs at calibration 0, and skips {listing(skipped)}.")
-    usual = {"whiten": False} | defaults_of(kind).preprocess
-    idle = [key for key in ("scale", "whiten") if getattr(steps, key) != usual[key]]
+    usual = {"whiten": False, "repair": False} | defaults_of(kind).preprocess
+    idle = [key for key in ("scale", "whiten", "repair") if getattr(steps, key) != usual[key]]
     if idle:
         raise SettingError(
             ["preprocess", idle[0]],

@@ -1,4 +1,4 @@
-"""The defaults of the first release, which its stored models keep so that their studies resume."""
+"""The defaults of earlier releases, which their stored models keep so that their studies resume."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -29,8 +29,10 @@ class Edition:
 
 
 CURRENT = Edition()
+_BEFORE_REPAIR = Edition({"auto": {"preprocess": {"band": [0.25, 20], "order": 2, "scale": "robust", "whiten": True}}})
 _FIRST = Edition(
     changed={
+        **_BEFORE_REPAIR.changed,
         "cnn-lstm": {
             "space": {
                 "dropout": {"low": 0.0, "high": 0.8},
@@ -63,7 +65,21 @@ def edition_of(facts: Mapping[str, Any], model: str) -> Edition:
     """`facts` are those of the stored study, if there is one."""
     if model in facts.get("first_release", []):
         return _FIRST
+    if model in models_before_repair(facts):
+        return _BEFORE_REPAIR
     return CURRENT
+
+
+def models_before_repair(facts: Mapping[str, Any]) -> list[str]:
+    """Those of a stored study that began as `auto` when that did not repair channels."""
+    if "before_repair" in facts:
+        return facts["before_repair"]
+    history = facts.get("history", {})
+    return [model for model in history if any(_may_be_auto(revision["definition"]) for revision in history[model])]
+
+
+def _may_be_auto(definition: Mapping[str, Any]) -> bool:
+    return definition.get("kind") == "auto" or "auto" in definition.get("search.kind", [])
 
 
 def stated_preprocessing(facts: Mapping[str, Any], model: str, definition: Mapping[str, Any]) -> list[str]:

@@ -15,6 +15,7 @@ from typing import Any
 
 from p300lit.errors import UserError
 from p300lit.files import locked, read_either, read_json, twin_of, write_json, write_twice
+from p300lit.migrations.defaults import models_before_repair
 from p300lit.migrations.originals import keep_original
 from p300lit.migrations.trials import with_scores_and_curves
 
@@ -24,7 +25,8 @@ Facts = dict[str, Any]
 
 def with_inherited_facts(facts: Facts, before: Mapping[str, Any]) -> Facts:
     """Those of a study that runs, with what it takes over from its stored ones."""
-    return facts | {"format": FORMAT, "first_release": before.get("first_release", [])}
+    editions = {"first_release": before.get("first_release", []), "before_repair": models_before_repair(before)}
+    return facts | {"format": FORMAT, **editions}
 
 
 def upgraded_folder(root: Path, folder: Path) -> Path:

@@ -44,7 +44,7 @@ class Auto(Ensemble):
 
     defaults: ClassVar[ModelDefaults] = ModelDefaults(
         "p300lit",
-        {"band": [0.25, 20], "order": 2, "scale": "robust", "whiten": True},
+        {"band": [0.25, 20], "order": 2, "repair": True, "scale": "robust", "whiten": True},
         space={"weights": ["fixed", "fitted"]},
     )
 

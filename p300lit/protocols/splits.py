@@ -84,6 +84,9 @@ class _Splitter:
         # Unlabelled flashes can only be spelled, and only a holdout knows them for test data.
         usable = self.used & ((self.label >= 0) | (self.protocol.kind == "holdout"))
         subjects = pd.unique(self.subject[usable]) if self.protocol.per_subject else [POOLED]
+        if self.protocol.kind == "cross-session" and self.protocol.per_subject:
+            n_sessions = self.events[usable].groupby("subject")["session"].nunique()
+            subjects = [name for name in subjects if n_sessions[name] > 1] or subjects
         for subject in subjects:
             rows = np.flatnonzero(usable & ((self.subject == subject) | (not self.protocol.per_subject)))
             try:

@@ -122,7 +122,7 @@ class FitStore:
             return None
 
     def decisions(self, fit: Fit, rows: np.ndarray) -> Arrays:
-        """What a label-free fit spelled, as `spell_rows` gives it. It is stored with the `scores` of these rows."""
+        """All that is stored with the `scores` of these rows: what a label-free fit spelled, or `repair_counts`."""
         self.scores(fit, rows)
         return read_bundle(self._scores_path(fit, rows))[1]
 
@@ -157,6 +157,8 @@ class FitStore:
                     arrays = spell_rows(model.core, epochs, rows)
                 else:
                     arrays = {"scores": model.score_rows(epochs, rows)}
+            if model.scaler.repairs:
+                arrays["repair_counts"] = model.scaler.repair_counts(epochs, rows)
             scores = arrays["scores"]
             if not np.isfinite(scores).all():
                 raise FitFailed("some test scores are not finite")

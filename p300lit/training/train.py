@@ -119,7 +119,7 @@ def _prepare(
     def scaler_of(examples: Epochs, train_rows: np.ndarray) -> Scaler:
         # Pretrained layers keep the input that they learnt on, unless it is meant to be the subject's own.
         if start and start.scaler.is_fitted and not (steps.whiten or steps.ica):
-            return start.scaler
+            return start.scaler.repairing_like(examples, train_rows) if steps.repair else start.scaler
         return Scaler.fit(steps, examples, train_rows)
 
     if steps.average == 1:

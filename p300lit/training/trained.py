@@ -161,16 +161,14 @@ class Trained:
                 member_header, arrays = member.dump()
                 header["members"].append(member_header)
                 core |= nest(str(i), arrays)
-        return header, nest("scaler", {name: getattr(self.scaler, name) for name in Scaler.ARRAYS}) | nest("core", core)
+        return header, nest("scaler", self.scaler.arrays()) | nest("core", core)
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
         spec, stored = ModelSpec.from_plain(header["model"]), unnest("core", arrays)
         geometry = Geometry(**header["geometry"] | {"channels": tuple(header["geometry"]["channels"])})
-        scaler = Scaler(spec.steps, len(geometry.channels), header["subjects"])
+        scaler = Scaler.of_arrays(spec.steps, header["subjects"], unnest("scaler", arrays))
         scaler.is_fitted = not header.get("lacks_scaling")
-        for name in Scaler.ARRAYS:
-            setattr(scaler, name, arrays[f"scaler/{name}"])
         if "members" in header:
             members = [cls.restore(of_member, unnest(str(i), stored)) for i, of_member in enumerate(header["members"])]
             return cls(spec, geometry, scaler, TrainedEnsemble(members, stored["coef"], float(stored["intercept"])))

@@ -11,6 +11,7 @@ from helpers import run
 
 import p300lit
 from p300lit.analysis.stored_study import StoredStudy
+from p300lit.migrations import edition_of, with_inherited_facts
 from p300lit.tracking.workspace import Workspace
 
 EPOCHS = 10 * np.sin(np.arange(4 * 3 * 16) ** 1.1).reshape(4, 3, 16)
@@ -50,3 +51,11 @@ def test_running_it_again_trains_only_what_may_have_been_wrong(stored, caplog):
     assert expected["auc"]["batch"] < 0.3 < 0.7 < aucs(workspace)["batch"]
     assert aucs(workspace)["sound"] == expected["auc"]["sound"]
     assert "may be wrong" not in caplog.text
+
+
+def test_a_stored_auto_goes_on_without_repair_and_a_new_one_repairs():
+    stored = {"history": {"old": [{"definition": {"kind": "auto"}}]}}
+    facts = with_inherited_facts({"history": stored["history"] | {"new": stored["history"]["old"]}}, stored)
+    for known in (stored, facts):
+        repairs = ["repair" in edition_of(known, model).defaults_of("auto").preprocess for model in ("old", "new")]
+        assert repairs == [False, True]

@@ -19,6 +19,8 @@ _LIKELIEST = ("Pz", "Cz", "Fz", "Oz")  # to be in a copy that has fewer channels
 _CHANNELS = 6
 # Correlations. By chance, flashes of real recordings reach about 0.94, and with one or two channels 0.994.
 _ALIKE, _ALIKE_WITH_FEW_CHANNELS = 0.97, 0.998
+_TREND_DEGREE = 3  # a settling amplifier's drift, which is the same in every run, is taken out as such a polynomial
+_ARTEFACT = 4.0  # times the usual size
 _FEWEST = 3  # flashes
 _PAIRS = 10**8  # beyond these, only every so many flashes are looked for among all the others
 
@@ -39,7 +41,7 @@ class Sketches:
         block = np.full((len(flashes), len(self._channels), 2 * len(_CYCLES)), np.nan, np.float32)
         for place, row in enumerate(electrodes.find(self._channels, recording.channels)):
             if row is not None:
-                block[:, place] = _sketch(_after_flashes(recording, row, flashes), recording.sfreq)
+                block[:, place] = _without_artefacts(_sketch(_after_flashes(recording, row, flashes), recording.sfreq))
         self._blocks.append(block)
         self._names.append(recording.item.name)
         self._contents.append(recording.item.content)
@@ -92,9 +94,20 @@ def _sketch(windows: np.ndarray, sfreq: float) -> np.ndarray:
     waves = np.outer(angle, _CYCLES)
     # Weighted by frequency, since EEG grows weaker with it.
     basis = np.hstack([np.cos(waves) * _CYCLES, np.sin(waves) * _CYCLES]) * taper[:, None]
+    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, len(angle)), _TREND_DEGREE + 1))[0]
+    basis -= trends @ trends.T @ basis
     with np.errstate(invalid="ignore"):
         steady = windows - windows[:, :1]  # exactly 0 for a flat one, which then matches nothing
-        return (steady - steady.mean(axis=1, keepdims=True)) @ basis / sfreq
+        return steady @ basis / sfreq
+
+
+def _without_artefacts(sketches: np.ndarray) -> np.ndarray:
+    """One channel's sketches, with NaN for those that are far larger than usual. Artefacts are alike in any run."""
+    sizes = np.linalg.norm(sketches, axis=1)
+    measured = sizes[sizes > 0]
+    if not len(measured):
+        return sketches
+    return np.where((sizes > _ARTEFACT * np.median(measured))[:, None], np.nan, sketches)
 
 
 def _normalised(sketches: np.ndarray) -> np.ndarray:

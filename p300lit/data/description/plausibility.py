@@ -100,7 +100,8 @@ def _sample(dataset: Dataset, rows: pd.DataFrame, times: np.ndarray) -> tuple[np
             table = table.iloc[np.argsort(place.to_numpy(), kind="stable")]
         table = table.iloc[:room]
         if len(table):
-            epochs, whole = quick_lda.coarse_epochs(replace(run, flashes=table), dataset.survey.channels, times)
+            sampled = dataset.filled(replace(run, flashes=table))
+            epochs, whole = quick_lda.coarse_epochs(sampled, dataset.survey.channels, times)
             blocks.append(epochs[whole])
             tables.append(table[whole])
             room -= int(whole.sum())

@@ -80,7 +80,7 @@ def _sums(dataset: Dataset, epoching: Epoching, is_kept: np.ndarray) -> dict[str
         flashes = recording.flashes
         if flashes.empty:
             continue
-        epochs, dropped = cut_recording(recording, dataset.survey.channels, epoching)
+        epochs, dropped = cut_recording(dataset.filled(recording), dataset.survey.channels, epoching)
         is_used = is_kept[first : first + len(flashes)] & (dropped == "")
         first += len(flashes)
         if not is_used.any():

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
@@ -12,11 +12,12 @@ import pandas as pd
 from p300lit.data.description import mixing
 from p300lit.data.description.checks import check_recording
 from p300lit.data.description.copies import Sketches
+from p300lit.data.description.montage import Cap, common_montage
 from p300lit.data.epoching.epochs import EVENT_COLUMNS
 from p300lit.data.precedence import FACTS
 from p300lit.data.recording import Item
 from p300lit.data.settings import Data
-from p300lit.data.uniform import channels as electrodes
+from p300lit.data.uniform.channel_kinds import ALL_NAN
 from p300lit.data.uniform.recording import UniformRecording, read_uniform
 from p300lit.data.uniform.stated import Usage
 from p300lit.errors import UserError, listing, suggest
@@ -42,6 +43,10 @@ class Survey:
     warnings: list[str]
     origins: dict[str, list[str]]  # by fact: whose word counted
     unused: list[str]  # a sentence for each option that could not act
+    filled_from: dict[str, list[str]] = field(default_factory=dict)  # see `Montage`
+    headsets: dict[str, list[str]] = field(default_factory=dict)  # by hash, of recordings that were interpolated
+    has_nan_channels: bool = False
+    is_rereferenced: bool = False  # whether any file says so
 
 
 def match_names(wanted: Sequence[str], names: Sequence[str], what: str) -> list[str]:
@@ -107,6 +112,7 @@ def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) ->
     survey = Survey([], [], None, True, [], [], {}, [], [], [], [], {}, [])
     usage, sketches = Usage(data), Sketches()
     tables: list[pd.DataFrame] = []
+    caps: list[Cap] = []
     counts: Counter[str] = Counter()
     notes, warnings, skipped = defaultdict(list), defaultdict(list), []
     for recording in chosen_recordings(items, data, read):
@@ -117,8 +123,10 @@ def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) ->
             continue
         for line in recording.notes:
             notes[line].append(recording.item.name)
-        for line in [*check_recording(recording), *_add_recording(survey, recording)]:
+        for line in check_recording(recording):
             warnings[line].append(recording.item.name)
+        _add_recording(survey, recording)
+        caps.append(Cap.of(recording))
         tables.append(event_table(recording, len(tables)))
         sketches.add(recording)
     if not tables:
@@ -126,36 +134,22 @@ def take_survey(items: Sequence[Item], data: Data, read: Read = read_uniform) ->
             f"{skipped[0]}. Name the events with --target and --nontarget, or the place that holds them "
             "with --marker (in a study: data.target, data.nontarget, data.variables.marker)."
         )
+    montage = common_montage(caps)
+    survey.channels, survey.filled_from = montage.channels, montage.filled_from
+    for name, line in montage.warnings:
+        warnings[line].append(name)
     survey.event_counts = {name: counts[name] for name in sorted(counts, key=natural)}
     survey.notes = [f"{listing(dict.fromkeys(files), 2)}: {line}" for line, files in notes.items()]
     survey.warnings = [f"{listing(dict.fromkeys(files), 2)}: {line}" for line, files in warnings.items()]
     survey.warnings += [f"{line}; the file is left out" for line in skipped]
     flashes = pd.concat(tables, ignore_index=True)
-    survey.warnings += [*usage.unmatched(), *_check_together(survey, flashes), *sketches.warnings(survey.channels)]
+    sound = [name for name in survey.channels if all(name in own for own in survey.filled_from.values())]
+    survey.warnings += [*usage.unmatched(), *_check_together(survey, flashes), *sketches.warnings(sound)]
     survey.unused = usage.unused()
     return survey, flashes
 
 
-def _add_recording(survey: Survey, recording: UniformRecording) -> list[str]:
-    """Merge the run into the survey, and return warnings about what did not fit."""
-    warnings = []
-    if survey.files:
-        places = electrodes.find(survey.channels, recording.channels)
-        shared = [name for name, at in zip(survey.channels, places, strict=True) if at is not None]
-        if not shared:
-            raise UserError(
-                f"{recording.item.origin}: its channels ({listing(recording.channels)}) include none of those in the "
-                f"files before it ({listing(survey.channels)}). Read these recordings separately."
-            )
-        lacking = [name for name in survey.channels if name not in shared]
-        if lacking:
-            warnings.append(f"lacks {listing(lacking)}, which are therefore left out of all recordings")
-        extra = [name for i, name in enumerate(recording.channels) if i not in places]
-        if extra:
-            warnings.append(f"{listing(extra)} are left out, since other recordings lack them")
-        survey.channels = shared
-    else:
-        survey.channels = recording.channels
+def _add_recording(survey: Survey, recording: UniformRecording) -> None:
     if recording.tmin is not None:
         start, stop = survey.span or (-np.inf, np.inf)
         survey.span = [
@@ -171,7 +165,10 @@ def _add_recording(survey: Survey, recording: UniformRecording) -> list[str]:
         survey.unknown_unit.append(recording.item.name)
     survey.files.append({"name": recording.item.name, "content": recording.item.content})
     survey.spellers.append(recording.speller.plain() if recording.speller else None)
-    return warnings
+    if recording.headset:
+        survey.headsets[recording.item.content] = recording.headset
+    survey.has_nan_channels |= ALL_NAN in recording.broken.values()
+    survey.is_rereferenced |= recording.is_rereferenced
 
 
 def _check_together(survey: Survey, flashes: pd.DataFrame) -> list[str]:

@@ -4,7 +4,7 @@ import logging
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,13 +34,22 @@ from p300lit.files import DamagedFile, digest, locked, read_bundle, write_bundle
 from p300lit.limits import require_memory, size_text
 
 log = logging.getLogger(__name__)
-_REMEMBERED = ("target", "nontarget", "idle", "channels", "sfreq", "unit", "tmin", "speller", "variables")
+_REMEMBERED = ("target", "nontarget", "idle", "channels", "sfreq", "unit", "tmin", "delay", "speller", "variables")
+_SURVEY = 2  # raise it when a survey says more, or otherwise
 _BYTES_WHILE_CUT = 24  # for each value: three copies in double precision
 
 
 def _settings(data: Data) -> dict[str, Any]:
     settings = {key: value for key, value in data.identity().items() if key not in ("path", "source", "events", "more")}
     return settings | ({"more": [_settings(one) for one in data.more]} if data.more else {})
+
+
+def remembered_settings(data: Data) -> dict[str, Any]:
+    """Those that a decoder's new recordings may share."""
+    stated = data.identity()
+    reading = {key: stated[key] for key in _REMEMBERED if key in stated}
+    reading.get("speller", {}).pop("text", None)
+    return reading
 
 
 def dataset_key(items: Sequence[Item], data: Data, reading: int = 1) -> str:
@@ -92,7 +101,7 @@ class Dataset:
         self.settings, self.key = _settings(data), dataset_key(items, data, reading)
         self.read = Remembering()
         self._told: set[str] = set()
-        path = cache / f"{self.key}.survey{READING}.npz"
+        path = cache / f"{self.key}.survey{READING}-{_SURVEY}.npz"
         with locked(cache / f"{self.key}.lock"):
             try:
                 header, arrays = read_bundle(path)
@@ -100,6 +109,8 @@ class Dataset:
             except DamagedFile:
                 self.survey, self.flashes = take_survey(items, data, self.read)
                 write_bundle(path, asdict(self.survey), table_arrays(self.flashes))
+        if self.survey.filled_from or self.survey.has_nan_channels:  # the plain key named epochs without this
+            self.key = digest(self.key, "broken electrodes")
         if self.survey.unused and not lenient:
             raise UserError(f"{self.origin}: {self.survey.unused[0]}")
         self.survey.warnings += self.survey.unused
@@ -110,10 +121,11 @@ class Dataset:
 
     @property
     def provenance(self) -> Provenance:
-        stated = self.data.identity()
-        reading = {key: stated[key] for key in _REMEMBERED if key in stated}
-        reading.get("speller", {}).pop("text", None)
-        return Provenance(not self.survey.unknown_unit, reading, [file["content"] for file in self.survey.files])
+        return Provenance(
+            not self.survey.unknown_unit,
+            remembered_settings(self.data),
+            [file["content"] for file in self.survey.files],
+        )
 
     def identify(self, rows: np.ndarray) -> list[list[str]]:
         return self.provenance.identify(self.flashes.iloc[rows])
@@ -183,6 +195,14 @@ class Dataset:
             write_epochs(self.cache, key, header, self.flashes, self._blocks(epoching, channels, known))
             return open_epochs(self.cache, key)
 
+    def filled(self, recording: UniformRecording) -> UniformRecording:
+        """The recording with all of the survey's channels, if its subject has broken ones."""
+        sound, channels = self.survey.filled_from.get(recording.item.content), self.survey.channels
+        if not sound:
+            return recording
+        signal = recording.signal[..., electrodes.pick(sound, recording.channels, "it"), :]
+        return replace(recording, signal=to_electrodes(signal, sound, channels, "it"), channels=channels)
+
     def _require_room(self, epoching: Epoching, n_chans: int) -> None:
         """The epochs are cut one recording at a time, and kept on disk."""
         n_times, most = len(epoch_times(epoching)), int(self.flashes["recording"].value_counts().max())
@@ -202,7 +222,9 @@ class Dataset:
         for recording in chosen_recordings(self.items, self.data, self.read):
             if len(recording.flashes):
                 count += len(recording.flashes)
-                yield cut_recording(recording, channels, epoching, eog=self.survey.has_eog, interpolate_from=known)
+                sound = self.survey.filled_from.get(recording.item.content)
+                source = sound if sound and lacking(channels, sound) else known
+                yield cut_recording(recording, channels, epoching, eog=self.survey.has_eog, interpolate_from=source)
         if count != len(self.flashes):
             raise RetryableError(f"{self.origin}: the files changed while they were in use. Run the command again.")
 

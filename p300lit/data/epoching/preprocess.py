@@ -64,10 +64,15 @@ def _fir(signal: np.ndarray, sfreq: float, low: float | None, high: float | None
         )
     # `taps` counts samples at the epochs' rate, so the filter lasts equally long at any recording rate.
     length = round(epoching.taps * sfreq / (epoching.sfreq or sfreq)) | 1
+    edges = (0, epoching.stopband[0], low, high, epoching.stopband[1], sfreq / 2)
+    return ndimage.convolve1d(signal, _least_squares_taps(length, edges, sfreq), axis=-1, mode="reflect")
+
+
+@lru_cache(maxsize=16)
+def _least_squares_taps(length: int, edges: tuple[float, ...], sfreq: float) -> np.ndarray:
     require_memory(8 * length**2, "Designing the filter", "Lower preprocess.taps.")
-    edges = [0, epoching.stopband[0], low, high, epoching.stopband[1], sfreq / 2]
     taps = dsp.firls(length, edges, [0, 0, 1, 1, 0, 0], weight=[100, 1, 1], fs=sfreq)
-    return ndimage.convolve1d(signal, taps - taps.mean(), axis=-1, mode="reflect")
+    return taps - taps.mean()
 
 
 def _filter(signal: np.ndarray, sfreq: float, epoching: Epoching) -> np.ndarray:

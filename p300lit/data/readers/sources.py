@@ -68,6 +68,11 @@ def find_items(data: Data) -> list[Item]:
         if files and not others:  # as when a shell expands *.csv
             only_events.append(word)
         elif not claimed:
+            if any(file.suffix.lower() == ".ov" for file in files):
+                raise UserError(
+                    f"{word}: OpenViBE's own .ov format is not read. Export it as CSV, with the box 'CSV File Writer' "
+                    "or with openvibe-convert."
+                )
             if files:
                 state = "holds no recordings that can be read"
             else:

@@ -7,7 +7,7 @@ from p300lit.data.precedence import Claim, Source
 from p300lit.data.recording import Recording
 from p300lit.data.settings import Data
 from p300lit.data.uniform import channels as electrodes
-from p300lit.data.uniform.channel_kinds import EYES, not_eeg
+from p300lit.data.uniform.channel_kinds import ALL_NAN, EYES, MARKED_BAD, not_eeg
 from p300lit.errors import UserError, listing
 
 
@@ -16,10 +16,11 @@ class Chosen:
     names: list[str]  # of the EEG
     eeg: list[int]
     eog: list[int]
+    broken: dict[str, str]  # the electrodes that are left out as marked bad or all NaN, with that reason
 
 
-def choose_channels(recording: Recording, data: Data, sfreq: float, needed: list[str]) -> Chosen:
-    """`needed` are kept whatever they look like."""
+def choose_channels(recording: Recording, data: Data, sfreq: float, needed: list[str], trusted: bool) -> Chosen:
+    """`needed` are kept whatever they look like. Broken ones are not, unless the recording is `trusted`."""
     in_file = recording.channels or [f"ch{i + 1}" for i in range(recording.signal.shape[-2])]
     roles = {i: recording.roles[name] for i, name in enumerate(in_file) if name in recording.roles}
     names = [electrodes.canonical(name) for name in in_file]
@@ -30,10 +31,12 @@ def choose_channels(recording: Recording, data: Data, sfreq: float, needed: list
     if len(renamed) == len(names):  # the old names no longer say what a channel is
         still_valid = {i: role for i, role in roles.items() if recording.channels is None or role == "events"}
         reasons = not_eeg(names, recording.signal, sfreq, still_valid)
+    broken = {i: why for i, why in reasons.items() if why in (MARKED_BAD, ALL_NAN)}
     if data.channels and not renamed:
         eeg = electrodes.pick(data.channels, names, "it")
+        recording.warnings += [f"{names[i]} is {broken[i]}, and is used as --channels asks" for i in eeg if i in broken]
     else:
-        kept = electrodes.find(needed, names)
+        kept = [i for i in electrodes.find(needed, names) if trusted or i not in broken]
         eeg = [i for i in range(len(names)) if i not in reasons or i in kept]
         _note_left_out(recording, names, {i: why for i, why in reasons.items() if i not in eeg})
     excluded = _excluded(recording, data, names, in_file)
@@ -41,7 +44,8 @@ def choose_channels(recording: Recording, data: Data, sfreq: float, needed: list
     _check(names, eeg)
     _note_origin(recording, data)
     eog = [i for i, why in reasons.items() if why == EYES and i not in eeg]
-    return Chosen([names[i] for i in eeg], eeg, eog)
+    left_out = {names[i]: why for i, why in broken.items() if i not in eeg and i not in excluded}
+    return Chosen([names[i] for i in eeg], eeg, eog, left_out)
 
 
 def _to_rename(recording: Recording, data: Data, reasons: dict[int, str]) -> list[int]:

@@ -9,6 +9,7 @@ from p300lit.data.uniform.amplitudes import spread_by_second, typical_amplitude
 from p300lit.data.uniform.channels import has_position
 
 EYES = "eye movements"
+MARKED_BAD, ALL_NAN = "marked as bad", "all NaN"
 _EYE = re.compile(r"eog|^(loc|roc)$", re.IGNORECASE)
 _OTHER = re.compile(
     r"aux|ecg|ekg|emg|resp|gsr|^eda|gyro|accel|^acc[ _]?[xyz]|^mag[ _]?[xyz]|^erg|^misc|^temp|^plet|^ppg|^spo2|^pulse"
@@ -20,7 +21,7 @@ _OTHER = re.compile(
 )
 _NUMBERED = re.compile(r"(eeg|ch|chan|channel|e|electrode|[a-h])[ _.-]*(channel)?[ _.-]*[0-9]+", re.IGNORECASE)
 _EXTERNAL = re.compile(r"^ex[gt]", re.IGNORECASE)
-_STATED = {"eog": EYES, "other": "marked so in the file", "bad": "marked as bad", "events": "events"}
+_STATED = {"eog": EYES, "other": "marked so in the file", "bad": MARKED_BAD, "events": "events"}
 _MOST_LEVELS = 12
 _SAMPLES = (200, 200_000)  # in which levels are counted; the few settle it for EEG
 
@@ -60,6 +61,8 @@ def by_content(channel: np.ndarray, sfreq: float, *, is_electrode: bool) -> str 
     """An electrode that is flat or often saturated is still one, and gets a warning instead."""
     values = np.ravel(channel).astype(float)
     values = values[np.isfinite(values)]
+    if not len(values) and is_electrode:
+        return ALL_NAN
     if len(values) < 2 or values.min() == values.max():
         return None if is_electrode else "constant"
     steps = np.diff(values)

@@ -22,11 +22,21 @@ def to_electrodes(signal: np.ndarray, present: Sequence[str], wanted: Sequence[s
     """The signal (..., channels, samples) at the `wanted` electrodes. Those that are present pass unchanged."""
     places, missing = find(wanted, present), lacking(wanted, present)
     result = signal[..., [at or 0 for at in places], :]
-    if missing:
+    if not missing:
+        return result
+    if len(missing) <= most_lacking(len(present) + len(missing)) and not any(map(has_position, present)):
+        made = signal.mean(axis=-2, keepdims=True)  # nothing says which electrodes are near
+    else:
         known = _known(missing, present, who)
         weights = _splines(tuple(canonical(present[i]) for i in known), tuple(map(canonical, missing)))
-        result[..., [at is None for at in places], :] = weights @ signal[..., known, :]
+        made = weights @ signal[..., known, :]
+    result[..., [at is None for at in places], :] = made
     return result
+
+
+def most_lacking(n_chans: int) -> int:
+    """How many electrodes of a cap may be made from the others: a quarter."""
+    return n_chans // 4
 
 
 def _known(missing: Sequence[str], present: Sequence[str], who: str) -> list[int]:

@@ -14,6 +14,7 @@ from p300lit.text import natural
 
 NO_EVENTS = "no events were found among its variables:"  # begins a reader's note, which the later error repeats
 AS_ITEMS = "the stimuli are taken as"  # begins the note on a speller that was inferred
+_FEWEST_FLASHES = 5  # fewer events of unknown names are remarks, as in a run at rest
 _TARGET = {"target", "targets", "deviant", "oddball", "rare"}
 _NONTARGET = {"nontarget", "nontargets", "notarget", "nottarget", "standard", "frequent"}
 
@@ -113,6 +114,9 @@ def _labels(recording: Recording, events: pd.DataFrame, data: Data, need_labels:
         return _label_by_name(recording, data, events["idle"].to_numpy())
     except LabelsUnclear:
         is_asked_for = bool(named_events(events, [*data.target, *data.nontarget]))
+        has_remarks_alone = recording.is_rest or (need_labels and len(events) < _FEWEST_FLASHES)
+        if has_remarks_alone and not (is_asked_for or recording.speller or named_events(events, _TARGET | _NONTARGET)):
+            return pd.Series(np.nan, events.index)
         if need_labels and (is_asked_for or not recording.speller):
             raise
     recording.origins["labels"] = "none"

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,13 +51,20 @@ class UniformRecording:
     warnings: list[str]
     origins: dict[str, str]
     used: set[str]
+    broken: dict[str, str]  # see `Chosen`
+    is_rereferenced: bool
+    headset: list[str] | None = None  # its own electrodes, if `channels` were interpolated from them
+
+    def delayed(self, seconds: float) -> "UniformRecording":
+        flashes, tmin = _delayed(self.flashes, self.tmin, seconds, self.sfreq)
+        return replace(self, flashes=flashes, tmin=tmin)
 
 
 def read_uniform(item: Item, data: Data, like: Mapping[str, Any] | None = None) -> Iterator[UniformRecording]:
     """The item's runs, one at a time. Every error names the file.
 
     With `like`, the settings with which a decoder's training data was read, the runs need no labels. Its key
-    `needed` names channels that are kept whatever they look like.
+    `needed` names channels that are kept whatever they look like, and with `trusted` even if they are marked as bad.
     """
     data = item.member.data if item.member else data
     try:
@@ -71,7 +78,7 @@ def read_uniform(item: Item, data: Data, like: Mapping[str, Any] | None = None) 
                 continue  # the lack of events is the first thing to mend
             recording.notes = [note for note in recording.notes if not note.startswith(NO_EVENTS)]
             settings = data if like is None else _fill_in(data, like, recording)
-            uniform = _make_uniform(recording, item, settings, None if like is None else like.get("needed", []))
+            uniform = _make_uniform(recording, item, settings, like)
             yield _as_member(uniform, item.member) if item.member else uniform
         if searched and all(searched):
             raise UserError(
@@ -106,6 +113,7 @@ def _as_member(uniform: UniformRecording, member: Membership) -> UniformRecordin
     if member.electrodes and (wanted := member.electrodes()) != uniform.channels:
         sentence, is_poor = coverage(uniform.channels, wanted, "it")
         (uniform.warnings if is_poor else uniform.notes).append(sentence.rstrip("."))
+        uniform.headset, uniform.broken = uniform.channels, {}
         uniform.signal, uniform.channels = to_electrodes(uniform.signal, uniform.channels, wanted, "it"), wanted
     return uniform
 
@@ -127,7 +135,7 @@ def _fill_in(data: Data, like: Mapping[str, Any], recording: Recording) -> Data:
     in_file = {"channels": recording.channels, "sfreq": recording.rate(None), "unit": recording.unit}
     if recording.signal.ndim == 3:
         in_file["tmin"] = recording.tmin
-    unsaid = {key for key, value in in_file.items() if value in (None, "counts")}
+    unsaid = {key for key, value in in_file.items() if value in (None, "counts")} | {"delay"}
     if recording.speller is None and ("stimulus" in recording.events or data.idle):
         unsaid.add("speller")
     known = named(set(recording.events["name"]), [*like.get("target", []), *like.get("nontarget", [])])
@@ -149,10 +157,11 @@ def _agree(one: Any, other: Any) -> bool:
     return math.isclose(one, other, rel_tol=0.001)
 
 
-def _make_uniform(recording: Recording, item: Item, data: Data, needed: list[str] | None) -> UniformRecording:
+def _make_uniform(recording: Recording, item: Item, data: Data, like: Mapping[str, Any] | None) -> UniformRecording:
     recording.warnings += item.warnings
     sfreq = _rate(recording, data)
-    channels = choose_channels(recording, data, sfreq, needed or [])
+    needed, trusted = (like.get("needed", []), like.get("trusted", False)) if like else ([], False)
+    channels = choose_channels(recording, data, sfreq, needed, trusted)
     scaled = to_microvolts(recording, channels.eeg, sfreq, data)
     recording.used |= {f"event={word}" for word in data.event_words if named_events(recording.events, [word])}
     asked_for = named_events(recording.events, data.event_words)
@@ -164,7 +173,11 @@ def _make_uniform(recording: Recording, item: Item, data: Data, needed: list[str
         recording.notes.append("it has gaps in time; filters stop at them, and epochs across one are dropped")
     lost = np.r_[0, np.cumsum(list(gaps.values()))][np.searchsorted(list(gaps), recording.events["sample"], "right")]
     recording.events = recording.events.assign(onset=recording.events["sample"] / sfreq + lost)
-    table = flashes(recording, data, need_labels=needed is None)
+    table = flashes(recording, data, need_labels=like is None)
+    tmin = _epoch_start(recording, data, sfreq)
+    if data.delay:
+        table, tmin = _delayed(table, tmin, data.delay, sfreq)
+        recording.notes.append(f"the flashes are taken to come {data.delay:g} s after their events (data.delay)")
     _add_ids(table, recording, item)
     if data.shuffle_labels:
         ids = recording.weak_ids | item.ids | recording.ids
@@ -176,7 +189,7 @@ def _make_uniform(recording: Recording, item: Item, data: Data, needed: list[str
         eog=np.asarray(recording.signal[..., channels.eog[:1], :], float) if channels.eog else None,
         sfreq=sfreq,
         channels=channels.names,
-        tmin=_epoch_start(recording, data, sfreq),
+        tmin=tmin,
         in_microvolts=scaled.in_microvolts,
         unit_origin=scaled.origin,
         flashes=table,
@@ -188,7 +201,18 @@ def _make_uniform(recording: Recording, item: Item, data: Data, needed: list[str
         warnings=recording.warnings,
         origins=recording.origins,
         used=recording.used,
+        broken=channels.broken,
+        is_rereferenced=recording.is_rereferenced,
     )
+
+
+def _delayed(
+    flashes: pd.DataFrame, tmin: float | None, seconds: float, sfreq: float
+) -> tuple[pd.DataFrame, float | None]:
+    """The flashes and the start of ready-cut epochs, where the screen follows the events by so long."""
+    if tmin is not None:
+        return flashes, tmin - seconds
+    return flashes.assign(sample=flashes["sample"] + round(seconds * sfreq)), None
 
 
 def _rate(recording: Recording, data: Data) -> float:

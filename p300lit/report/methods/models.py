@@ -111,6 +111,10 @@ class FinishedModel:
             reference = f"mean of {listing(reference)}"
         has_eyes = can_find_eyes(data["channels"], self.facts.get("has_eog", False))
         learnt = []
+        if p.get("repair"):
+            learnt.append(
+                "repaired in each epoch where an electrode was flat or out of line, by regression on the rest"
+            )
         if p.get("ica") and has_eyes:
             learnt.append("cleared of up to two eye components where ICA found any")
         if p.get("scale") in _SCALE:

@@ -1,9 +1,13 @@
-"""What a decoder's estimate says, and of whom."""
+"""A decoder in words: what it is, and what its estimate says of whom."""
+
+from typing import Any
 
 from p300lit.decoder.decoder import Decoder
+from p300lit.decoder.inputs import input_facts, input_sentence
 from p300lit.decoder.scope import FOR_A_NEW_PERSON
-from p300lit.errors import listing
+from p300lit.errors import counted, listing
 from p300lit.report.text.tables import gain_text, number, with_spread
+from p300lit.text import natural
 
 
 def estimate_lines(decoder: Decoder) -> list[str]:
@@ -34,3 +38,59 @@ def estimate_lines(decoder: Decoder) -> list[str]:
     if scope and len(scope.tested) > 1 and not scope.were_new:
         lines.append(f"That holds for these people, whom it has learnt from, and for no others. {FOR_A_NEW_PERSON}")
     return lines
+
+
+def decoder_facts(decoder: Decoder) -> dict[str, Any]:
+    """What `inspect --json` prints of a decoder."""
+    members, origin = decoder._members, decoder.origin
+    models = [
+        {
+            "kind": member.model.spec.kind,
+            "members": [part.spec.kind for part in member.model.parts[1:]],
+            "n_parameters": member.model.n_parameters,
+            "input": input_facts(member, origin.in_microvolts),
+            "steps": member.model.spec.steps.plain(),
+        }
+        for member in members
+    ]
+    subjects = list(dict.fromkeys(sorted((subject for _, subject in origin.seen), key=natural)))
+    learnt_from = {"subjects": subjects, "n_recordings": len({content for content, _ in origin.seen})}
+    return {
+        "models": models,
+        "channels": decoder.channels,
+        "learnt_from": learnt_from,
+        "reading": origin.reading,
+        "estimate": decoder.estimate,
+    }
+
+
+def decoder_lines(decoder: Decoder) -> list[str]:
+    """The same in words."""
+    facts, lines = decoder_facts(decoder), []
+    if len(facts["models"]) > 1:
+        lines.append(f"It averages the scores of {len(facts['models'])} models.")
+    for model in facts["models"]:
+        members = f" ({', '.join(model['members'])})" if model["members"] else ""
+        lines.append(f"Model: {model['kind']}{members}, with {model['n_parameters']:,} parameters.")
+        lines.append(f"Input: {input_sentence(model['input'])}")
+        lines += [f"Then: {steps}."] if (steps := _steps_text(model["steps"])) else []
+    lines.append(f"Channels: {', '.join(facts['channels'])}.")
+    subjects, count = facts["learnt_from"]["subjects"], facts["learnt_from"]["n_recordings"]
+    if subjects:
+        lines.append(
+            f"Learnt from: {counted(count, 'file')} of {counted(len(subjects), 'subject')} ({listing(subjects)})."
+        )
+    if facts["reading"]:
+        stated = "; ".join(f"{key}: {value}" for key, value in facts["reading"].items())
+        lines.append(f"Read with these settings, which serve new recordings too: {stated}.")
+    return [*lines, *estimate_lines(decoder)]
+
+
+def _steps_text(steps: dict[str, Any]) -> str:
+    texts = {
+        "failing electrodes are repaired": steps.get("repair"),
+        "eye components are removed": steps["ica"],
+        f"channels are scaled ({steps['scale']})": steps["scale"] != "none",
+        "channels are whitened": steps["whiten"],
+    }
+    return ", ".join(text for text, is_done in texts.items() if is_done)

@@ -13,6 +13,7 @@ FIRST = """\
 preprocess:  # for all models; a key that is left out takes each model's default, and `search: default` may search it
   window: {window}  # seconds from the flash
   sfreq: 80
+  repair: true  # replaces a flat or loose electrode by what the others predict of it
   {reject}
 
 protocol:  # {why}
@@ -47,6 +48,7 @@ preprocess:  # for all models, in place of their papers' settings; so it also se
   window: {window}  # seconds from the flash
   baseline: null
   sfreq: {sfreq}
+  repair: true  # replaces a flat or loose electrode by what the others predict of it
   scale: robust  # keeps blinks and pops from dominating
   {reject}
 
@@ -156,7 +158,7 @@ FROZEN = """\
     transfer:
       sources: others
       freeze: [conv3d]
-      finetune: {{lr: 0.006, l2: 0.004, max_epochs: 8}}  # to search one of these, name it as in finetune.lr
+      finetune: {{optimizer: sgd, lr: 0.02, l2: 0.002, max_epochs: 8}}  # search these as in finetune.lr
     search:  # each acts in pretraining and in fine-tuning
       dropout: [0.2, 0.3, 0.4]
       lstm_units: [16, 32]

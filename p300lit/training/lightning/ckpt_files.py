@@ -37,16 +37,15 @@ class Input:
             "cut": self.epoching.plain(),
             "steps": self.scaler.steps.plain(),
             "subjects": [str(name) for name in self.scaler.subjects],
-            "scaler": {name: torch.tensor(getattr(self.scaler, name)) for name in Scaler.ARRAYS},
+            "scaler": {name: torch.tensor(array) for name, array in self.scaler.arrays().items()},
             "in_microvolts": self.in_microvolts,
             "reading": self.reading,
         }
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        scaler = Scaler(Steps(**plain["steps"]), len(plain["scaler"]["clean"]), plain["subjects"])
-        for name in Scaler.ARRAYS:
-            setattr(scaler, name, plain["scaler"][name].cpu().numpy())
+        arrays = {name: tensor.cpu().numpy() for name, tensor in plain["scaler"].items()}
+        scaler = Scaler.of_arrays(Steps(**plain["steps"]), plain["subjects"], arrays)
         return cls(Epoching(**plain["cut"]), scaler, plain["in_microvolts"], plain["reading"])
 
 

@@ -170,7 +170,7 @@ def _without_header(rows: pd.DataFrame) -> EventTable:
         and (numbers.iloc[:, -2] == 0).mean() > 0.5
     ):
         listed = pd.DataFrame({"sample": numbers.iloc[:, 0], "code": numbers.iloc[:, -1]})
-        return EventTable(listed[listed["code"] != 0], "sample", "mne")
+        return EventTable(listed, "sample", "mne")
     rising = [
         name for name in rows if (numbers[name].diff() > 0).mean() > 0.6 or _MOMENT.fullmatch(str(rows[name].iloc[0]))
     ]

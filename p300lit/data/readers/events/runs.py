@@ -40,7 +40,10 @@ class EventFiles:
         self.tables = []
         for file in files:
             with _blaming(file):
-                self.tables.append(read_event_file(file, data.encoding))
+                table = read_event_file(file, data.encoding)
+            if table.scale == "mne" and "0" not in data.event_words:  # in MNE's lists, the code 0 ends an event
+                table = replace(table, rows=table.rows[table.rows["code"] != 0])
+            self.tables.append(table)
 
     def for_reader(self) -> Data:
         """The reader learns that events are provided, and is not asked for columns that are in their file."""

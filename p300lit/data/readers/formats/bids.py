@@ -61,6 +61,7 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
             _offer_events(recording, events[events["onset"].notna()].reset_index(drop=True), data)
         run = entities.get("run") or entities.get("task", "1")
         recording.ids = {"subject": entities["sub"], "session": entities.get("ses", "1"), "run": run}
+        recording.is_rest = entities.get("task", "").lower().startswith("rest")
         yield recording
 
 

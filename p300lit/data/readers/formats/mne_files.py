@@ -9,13 +9,14 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
+from mne.io.constants import FIFF
 
 from p300lit.data.readers import continuous as offers
 from p300lit.data.readers.base import Reader
 from p300lit.data.readers.formats import fif
 from p300lit.data.recording import Recording, code_name
 from p300lit.data.settings import MICROVOLTS, Data, spell_unit
-from p300lit.errors import require
+from p300lit.errors import listing, require
 
 _SUFFIXES = (".fif", ".fif.gz", ".cdt", ".nxe", ".nedf", ".lay", ".ns3", ".sqd", ".con")
 _TRUNCATED = re.compile(r"Invalid tag|likely truncated|Compressed file ended")
@@ -79,6 +80,7 @@ def from_mne(inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data, unit: str = "V")
     signal = inst.get_data(verbose="error")
     recording = Recording(signal, inst.info["sfreq"], list(inst.ch_names), pd.DataFrame(), "V", roles=roles)
     _restore_unit(recording, inst, data, unit)
+    _note_reference(recording, inst.info)
     if continuous:
         _offer_events(inst, data, recording)
     else:
@@ -88,6 +90,19 @@ def from_mne(inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data, unit: str = "V")
         else:
             recording.fields = inst.metadata.reset_index(drop=True).rename(columns=str)
     return recording
+
+
+def _note_reference(recording: Recording, info: mne.Info) -> None:
+    is_average = [
+        projector["kind"] == FIFF.FIFFV_PROJ_ITEM_EEG_AVREF for projector in info["projs"] if projector["active"]
+    ]
+    recording.is_rereferenced = bool(info["custom_ref_applied"]) or any(is_average)
+    waiting = [f"'{projector['desc']}'" for projector in info["projs"] if not projector["active"]]
+    if waiting:
+        recording.warnings.append(
+            f"its projector {listing(waiting)} is not applied here, though MNE's epochs would apply it. For an average "
+            "reference, set preprocess.reference: average; for any other, save the file after apply_proj()"
+        )
 
 
 def _restore_unit(recording: Recording, inst: mne.io.BaseRaw | mne.BaseEpochs, data: Data, unit: str) -> None:

@@ -200,4 +200,6 @@ def read(path: Path, data: Data) -> Iterator[Recording]:
     yield recording
 
 
-READER = Reader("CSV, TSV and text (OpenBCI, BrainFlow, Unicorn, Emotiv, OpenViBE, BciPy)", claims, read, companions)
+READER = Reader(
+    "CSV, TSV and text (OpenBCI, BrainFlow, Unicorn, Emotiv, OpenViBE's CSV, BciPy)", claims, read, companions
+)
