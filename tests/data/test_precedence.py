@@ -93,7 +93,7 @@ def test_every_key_is_tried_here():
     of_sources = {"source", "path", "dataset", "sampling", "flashes", "paradigm", "amplitude", "name", "more"}
     tried = {"events", "target", "nontarget", "idle", "subjects", "sessions", "runs", "channels", "exclude", "sfreq"}
     tried |= {"unit", "tmin", "pattern", "variables", "encoding", "speller", "test_labels", "shuffle_labels", "seed"}
-    assert set(Data.model_fields) == of_sources | tried
+    assert set(Data.model_fields) == of_sources | tried | {"delay"}
     assert set(Variables.model_fields) == {"signal", "marker", "stimulus", "time"}
 
 
@@ -122,6 +122,14 @@ def test_the_start(given, name):
     run = read(given, tmin=-0.25, **BY_CODE)
     assert (run.tmin, run.warnings) == (-0.25, ["the file says tmin = -0.125 s; tmin = -0.25 s is used, as you asked"])
     assert read(given, tmin=0, **BY_CODE).tmin == 0
+
+
+def test_the_delay(given, name):
+    plain, delayed = read(given, **BY_CODE), read(given, delay=0.0625, **BY_CODE)
+    if name.startswith("cut"):
+        assert delayed.tmin == plain.tmin - 0.0625
+    else:
+        np.testing.assert_array_equal(delayed.flashes["sample"], plain.flashes["sample"] + 0.0625 * RATE)
 
 
 def test_the_channels(given, name):

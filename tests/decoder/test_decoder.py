@@ -62,10 +62,10 @@ def test_a_score_depends_on_no_label_and_no_other_flash(decoder, new):
 
 def test_channels_match_by_name_and_the_rate_is_converted(decoder, new):
     expected = decoder.predict(new)["score"]
-    other = new.copy().reorder_channels(new.ch_names[::-1]).rename_channels(str.upper).resample(512)
+    other = new.copy().reorder_channels(new.ch_names[::-1]).rename_channels(str.upper).resample(512, method="polyphase")
     np.testing.assert_allclose(decoder.predict(other)["score"], expected, atol=0.1 * expected.std())
-    with pytest.raises(UserError, match="lacks the channels Pz"):
-        decoder.predict(new.drop_channels("Pz"))
+    with pytest.raises(UserError, match="lacks the channels Fz, Cz, Pz"):
+        decoder.predict(new.drop_channels(["Fz", "Cz", "Pz"]))
 
 
 def test_online_scores_follow_the_offline_ones(decoder, new):
