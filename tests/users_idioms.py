@@ -153,6 +153,14 @@ class BuiltInConfigureModel(Plain):
             super().build()
 
 
+class LooksAtItsDataInSetup(Plain):
+    def setup(self, stage):
+        self.n_batches = len(self.trainer.datamodule.train_dataloader())
+
+    def on_load_checkpoint(self, checkpoint):
+        self.was_resumed = bool(checkpoint["optimizer_states"]) and self.trainer.training
+
+
 class Lazy(Plain):
     def build(self):
         self.backbone, self.head = nn.Flatten(), nn.LazyLinear(2)
@@ -247,6 +255,11 @@ class AccumulatesByHand(Plain):
         if batch_idx % 2 == 0:
             self.optimizers().step()
             self.optimizers().zero_grad()
+
+
+class HasAClosure(Plain):
+    def configure_optimizers(self):
+        return torch.optim.LBFGS(self.parameters(), lr=0.1, max_iter=2)
 
 
 class UsesItsLogger(Plain):

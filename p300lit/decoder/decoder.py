@@ -122,7 +122,7 @@ class Decoder:
             others = {"other_cuts": [epoching.plain() for _, epoching in self.others]}
         else:
             others = {}
-        always = {"cut": self.epoching.plain(), "calibration": asdict(self.calibration), "origin": asdict(self.origin)}
+        always = {"cut": self.epoching.plain(), "calibration": asdict(self.calibration), **self.origin.plain()}
         return always | others | ({"scope": asdict(self.scope)} if self.scope else {})
 
     @classmethod
@@ -135,7 +135,7 @@ class Decoder:
                 "since this decoder was trained. Its scores may differ, and its estimate may not hold."
             )
         others = [(model, Epoching(**cut)) for model, cut in zip(models[1:], facts.get("other_cuts", []), strict=True)]
-        calibration, origin = Calibration(**facts["calibration"]), Origin(**facts["origin"])
+        calibration, origin = Calibration(**facts["calibration"]), Origin.from_plain(facts)
         scope = Scope(**facts["scope"]) if "scope" in facts else None
         return cls(models[0], Epoching(**facts["cut"]), calibration, origin, others, scope)
 

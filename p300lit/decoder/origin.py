@@ -1,7 +1,7 @@
 """What a decoder remembers of its training data."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +42,16 @@ class Origin:
             data_sets=_data_sets(dataset),
             is_rereferenced=survey.is_rereferenced,
         )
+
+    def plain(self) -> dict[str, Any]:
+        """Entries of a decoder's file. The newer fields stand apart, where a reader of an older format passes them."""
+        fields = asdict(self)
+        newer = {name: fields.pop(name) for name in ("headsets", "data_sets", "is_rereferenced")}
+        return {"origin": fields, "recordings": newer}
+
+    @classmethod
+    def from_plain(cls, facts: Mapping[str, Any]) -> Self:
+        return cls(**facts["origin"], **facts.get("recordings", {}))
 
     def source_electrodes(self, channels: Sequence[str], present: Sequence[str], content: str = _ANY) -> list[str]:
         """The electrodes from which a model's channels are made, in a recording that has these and this hash.

@@ -110,10 +110,18 @@ def trainer_arguments(options: Mapping[str, Any], package: ModuleType) -> dict[s
     """With fresh objects, since each fit needs its own."""
 
     def build(entry: Mapping[str, Any], usual_home: ModuleType) -> Any:
-        return _class_at(entry["class_path"], usual_home)(**entry["init_args"])
+        init_args = {name: _with_whole_keys(value) for name, value in entry["init_args"].items()}
+        return _class_at(entry["class_path"], usual_home)(**init_args)
 
     arguments = dict(options)
     arguments["callbacks"] = [build(entry, package.callbacks) for entry in options.get("callbacks", [])]
     if isinstance(options.get("profiler"), dict):
         arguments["profiler"] = build(options["profiler"], package.profilers)
     return arguments
+
+
+def _with_whole_keys(value: Any) -> Any:
+    """A study is stored as JSON, which turns the epochs of a schedule such as {0: 8, 4: 1} into text."""
+    if isinstance(value, dict) and all(key.isdecimal() for key in value):
+        return {int(key): item for key, item in value.items()}
+    return value

@@ -36,7 +36,8 @@ SWA = calling(StochasticWeightAveraging={"swa_lrs": 0.01, "swa_epoch_start": 2, 
 MODULES = """Plain OfTheOtherPackage Normalised ChoosesItsCheckpoint ChangesItsBatch ChangesItsBatchInPlace
 MovesItsBatch Augments SavedByHooks SavedAsExtraState SavesOnlyItsHead BuiltInSetup BuiltForEachFit
 BuiltInConfigureModel Lazy TakesStatisticsFromTheData AnnealsAfterEachEpoch WarmsUp HasAGenerator GathersOutputs
-OneCycle Cosine OnAPlateau WarmsUpItsRate AccumulatesByHand HasItsOwnLoops"""
+OneCycle Cosine OnAPlateau WarmsUpItsRate AccumulatesByHand HasItsOwnLoops
+LooksAtItsDataInSetup HasAClosure"""
 IDIOMS = {name: (name, {}) for name in MODULES.split()} | {
     "best": ("Forgets", calling(ModelCheckpoint=ON_AUC, EarlyStopping=ON_AUC | {"patience": 3})),
     "stopped": ("Forgets", calling(EarlyStopping=ON_AUC | {"patience": 3})),
@@ -47,6 +48,8 @@ IDIOMS = {name: (name, {}) for name in MODULES.split()} | {
     "swa-norm": ("Normalised", SWA),
     "unfreezing": ("Plain", calling(BackboneFinetuning={"unfreeze_backbone_at_epoch": 1})),
     "pruning": ("Plain", calling(ModelPruning={"pruning_fn": "l1_unstructured", "amount": 0.1})),
+    "rate-finder": ("Plain", calling(LearningRateFinder={"num_training_steps": 15, "min_lr": 1e-3, "max_lr": 0.1})),
+    "schedule": ("Plain", calling(GradientAccumulationScheduler={"scheduling": {0: 3, 2: 1}})),
     "max-steps": ("Plain", {"max_steps": 14}),
     "few-steps": ("Plain", {"max_steps": 2}),
     "accumulating": ("Plain", {"accumulate_grad_batches": 3, "gradient_clip_val": 0.1, "num_sanity_val_steps": 1}),

@@ -1,11 +1,12 @@
 """Which channels and times a model relies on, found by blanking them."""
 
+import copy
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
@@ -13,9 +14,13 @@ from p300lit.analysis.rows import group_by
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ScoredSplit, Size, UnitResult
 from p300lit.data.epoching.cache import open_epochs
+from p300lit.data.epoching.epochs import Epochs
 from p300lit.errors import UserError
 from p300lit.files import digest, read_json, write_json
 from p300lit.scoring.metrics import chance_spread
+
+if TYPE_CHECKING:
+    from p300lit.training.trained import Trained
 
 _MOST_UNITS, _MOST_EACH, _STRETCHES = 5, 100, 10
 
@@ -103,6 +108,7 @@ def _measure(stored: StoredStudy, unit: UnitResult, split: ScoredSplit) -> _Gaps
     classes = [np.unique(key[label == value]) for value in (0, 1)]
     taken = np.isin(key, np.concatenate([of_class[:: len(of_class) // _MOST_EACH + 1] for of_class in classes]))
     epochs, target, geometry = epochs.take(split["row"][taken]), label[taken] == 1, epochs.geometry
+    model, epochs = _repaired_beforehand(model, epochs)
     rows = np.arange(len(epochs))
     spread, usual = model.score_rows(epochs, rows).std() or 1.0, np.median(epochs.X, axis=0)
 
@@ -120,3 +126,11 @@ def _measure(stored: StoredStudy, unit: UnitResult, split: ScoredSplit) -> _Gaps
         "names": geometry.channels,
         "edges": (geometry.tmin + edges / geometry.sfreq).tolist(),
     }
+
+
+def _repaired_beforehand(model: "Trained", epochs: Epochs) -> tuple["Trained", Epochs]:
+    """The model without its repair, which would undo the blanking of a channel, and the epochs as that leaves them."""
+    repaired, _ = model.scaler.repaired(epochs.X, model.scaler.sets_of(epochs.events["subject"].to_numpy()))
+    scaler = copy.copy(model.scaler)
+    scaler.repairs = []
+    return replace(model, scaler=scaler), replace(epochs, X=repaired)

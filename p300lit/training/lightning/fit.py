@@ -87,12 +87,12 @@ def fit_with_lightning(
         kept = keeper.chosen()
     if trainer.global_step < trainer.max_steps and not trainer.should_stop:
         _warn_of_unreached_steps(trainer.max_steps, spec.recipe.max_epochs)
-    module.trainer = None  # which would keep the training data alive
     if trainer.precision != "32-true":
         network.float()
     freeze.put_back(kept.checkpoint["state_dict"])
     load_checkpoint(network.cpu().eval(), kept.checkpoint)
     network.zero_grad()
+    module.trainer = None  # which would keep the training data alive
     is_comparable = trainer.precision == "32-true" and spec.device == "cpu"  # as the test will be scored
     return curve.curve, kept if is_comparable else Kept(kept.checkpoint)
 

@@ -47,14 +47,14 @@ def checkpoint_of(module: Any) -> Checkpoint:
     if package_of(type(module)) is None:
         return {"state_dict": module.state_dict()}
     checkpoint = {"epoch": module.current_epoch, "global_step": module.global_step, "state_dict": module.state_dict()}
-    checkpoint |= {
-        "hyper_parameters": dict(module.hparams),
-        "optimizer_states": [],
-        "lr_schedulers": [],
-        "callbacks": {},
-    }
+    checkpoint |= _left_out(module)
     module.on_save_checkpoint(checkpoint)
     return model_part(checkpoint)
+
+
+def _left_out(module: Any) -> Checkpoint:
+    """Entries that a model's checkpoint lacks, and that a hook may look for."""
+    return {"hyper_parameters": dict(module.hparams), "optimizer_states": [], "lr_schedulers": [], "callbacks": {}}
 
 
 def has_hooks_entries(checkpoint: Mapping[str, Any]) -> bool:
@@ -68,18 +68,25 @@ def make_layers(network: Network, weights: Collection[str] | None = None) -> Non
     if not overridden_hooks(type(module)):
         return
     _attach_trainer(module)
-    module.prepare_data()
-    module.setup("predict")
+    try:
+        module.setup("predict")
+    except Exception:  # it may ask for the data of a fit; without layers to make, the fit's check has the last word
+        if _lacks_layers(module, weights):
+            raise
     module.configure_model()
-    if weights is None or set(weights) - set(module.state_dict()):  # some make their layers only for a fit
+    if _lacks_layers(module, weights):  # some make their layers only for a fit
         module.setup("fit")
+
+
+def _lacks_layers(module: Any, weights: Collection[str] | None) -> bool:
+    return weights is None or not set(map(uncompiled, weights)) <= set(map(uncompiled, module.state_dict()))
 
 
 def load_checkpoint(network: Network, checkpoint: Mapping[str, Any]) -> None:
     """Into a module that has its layers."""
     module, given = lightning_module(network), copy.deepcopy(dict(checkpoint))  # the hook may change or keep parts
     if has_hooks_entries(given):
-        given["hyper_parameters"] = dict(module.hparams)
+        given |= _left_out(module)
         module.on_load_checkpoint(given)
     own_names = {uncompiled(name): name for name in module.state_dict()}
     weights = {own_names.get(uncompiled(name), name): tensor for name, tensor in given["state_dict"].items()}
