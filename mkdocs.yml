@@ -29,6 +29,7 @@ nav:
       - Spellers: spellers.md
       - New sessions: sessions.md
       - Spelling without labels: unlabelled.md
+      - From a study to a paper: publishing.md
       - MLflow: mlflow.md
       - Clusters: clusters.md
       - From Python: python-api.md

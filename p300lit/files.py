@@ -258,3 +258,18 @@ def read_either(path: Path) -> Any:
 
 def fit_file(folder: Path, key: str, part: str) -> Path:
     return folder / key[:2] / f"{key}.{part}.npz"
+
+
+class Ledger:
+    """A file of keys that only grows. A line that a kill has cut short names nothing that exists."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def keys(self) -> set[str]:
+        return set(self.path.read_text("ascii", "replace").split()) if self.path.exists() else set()
+
+    def add(self, *keys: str) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("a", encoding="ascii") as file:
+            file.write(f"\n{' '.join(keys)}")

@@ -3,7 +3,6 @@
 import glob
 import logging
 import os
-import re
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,17 +30,11 @@ from p300lit.study.candidate import Candidate
 from p300lit.study.defaults import has_todays_defaults, with_stored_defaults
 from p300lit.study.params import fixed_entry
 from p300lit.study.schema import ModelEntry, Study, Sweep
+from p300lit.study.yaml_file import StudyDumper
 from p300lit.tracking.workspace import Workspace
 from p300lit.transfer.settings import Transfer
 
 log = logging.getLogger(__name__)
-
-
-class _Dumper(yaml.SafeDumper):
-    """Also quotes text such as 1e3, which a study file would read as a number."""
-
-
-_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?[0-9.]+[eE][-+]?[0-9]+$"), None)
 
 
 class BestStudy:
@@ -183,7 +176,7 @@ class BestStudy:
         head = " ".join([f"The fixed settings of {self.title}.", *self.notes])
         lines = textwrap.wrap("".join(c if c.isprintable() else "?" for c in head), 118)
         body = yaml.dump(
-            self.placed(folder), Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+            self.placed(folder), Dumper=StudyDumper, sort_keys=False, allow_unicode=True, default_flow_style=None
         )
         return "".join(f"# {line}\n" for line in lines) + body
 

@@ -15,7 +15,7 @@ from p300lit.protocols import POOLED
 
 def result_rows(stored: StoredStudy) -> list[ResultRow]:
     """Where predictions are damaged, the scores come without what rests on them."""
-    rows = with_gains(stored, stored.rows())
+    rows = [_with_varied(stored, row) for row in with_gains(stored, stored.rows())]
     with suppress(DamagedFile):
         return _with_savings(stored, rows)
     return rows
@@ -36,6 +36,15 @@ def with_gains(stored: StoredStudy, rows: Sequence[ResultRow]) -> list[ResultRow
         key = row["calibration"], POOLED if is_alone else row["subject"]
         completed.append(result_row({**row, **gains.get(key, {})}))
     return completed
+
+
+def _with_varied(stored: StoredStudy, row: ResultRow) -> ResultRow:
+    """A key that is also a metric's name, such as `precision`, becomes `params.precision`."""
+    cell = stored.facts.get("cells", {}).get(row["model"])
+    if cell is None:
+        return row
+    values = {f"params.{key}" if key in row else key: value for key, value in cell["values"].items()}
+    return result_row({**row, "varied_model": cell["model"], **values})
 
 
 def _with_savings(stored: StoredStudy, rows: list[ResultRow]) -> list[ResultRow]:

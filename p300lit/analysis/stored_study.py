@@ -1,7 +1,9 @@
 """What the workspace remembers of a study, as JSON that is quick to read without the stores."""
 
+import copy
 import logging
 import textwrap
+import zipfile
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -24,8 +26,9 @@ from p300lit.analysis.types import (
     StudyFacts,
     UnitResult,
 )
+from p300lit.analysis.unpacking import MANIFEST, unpacked
 from p300lit.errors import UserError, listing, suggest
-from p300lit.files import DamagedFile, read_bundle, read_either, read_json, safe_name, write_twice
+from p300lit.files import DamagedFile, Ledger, read_bundle, read_either, read_json, safe_name, write_twice
 from p300lit.migrations import upgraded_folder, with_inherited_facts
 from p300lit.models import users_kinds_in
 from p300lit.protocols import POOLED
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
     from p300lit.study.schema import Compare
 
 log = logging.getLogger(__name__)
+LEDGER = "fits.txt"
 # The shades of Matplotlib's tab20.
 _DARK = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
 _LIGHT = ("#aec7e8", "#ffbb78", "#98df8a", "#ff9896", "#c5b0d5", "#c49c94", "#f7b6d2", "#c7c7c7", "#dbdb8d", "#9edae5")
@@ -59,7 +63,10 @@ class StoredStudy:
 
     @classmethod
     def find(cls, workspace: Workspace, word: str) -> Self:
-        """By its name, or by the file that defines it."""
+        """By its name, by the file that defines it, or by its pack."""
+        if not cls(workspace, word).exists and (word.endswith(".zip") or zipfile.is_zipfile(word)):
+            root, name = unpacked(Path(word))
+            return cls(Workspace(root), name)
         if not cls(workspace, word).exists and Path(word).is_file():
             from p300lit.study.yaml_file import read_document
 
@@ -90,6 +97,16 @@ class StoredStudy:
         return bool(self.facts)
 
     @property
+    def is_packed(self) -> bool:
+        """Whether it comes from a pack, and so has neither fits nor stores."""
+        return (self.workspace.root / MANIFEST).exists()
+
+    def require_workspace(self, what: str) -> Self:
+        if self.is_packed:
+            raise UserError(f"A pack has no fits and no stores, which {what} needs. Unzip it, and run its study.yaml.")
+        return self
+
+    @property
     def compare(self) -> "Compare":
         from p300lit.study.schema import Compare  # loads pydantic, which `status` can do without
 
@@ -97,6 +114,20 @@ class StoredStudy:
 
     def path(self, signature: str, part: str) -> Path:
         return self.folder / f"{signature}.{part}"
+
+    @property
+    def ledger(self) -> Ledger:
+        """The keys of the fits that the study has used, and of their epochs."""
+        return Ledger(self.folder / LEDGER)
+
+    def at_revision(self, model: str, number: int) -> Self:
+        """The study with this revision of the model as its only one."""
+        revisions = self.facts["history"][model]
+        if not 1 <= number <= len(revisions):
+            raise UserError(f"'{self.name}/{model}' has the revisions 1 to {len(revisions)}, and no {number}.")
+        view = copy.copy(self)
+        view.facts = self.facts | {"models": {model: revisions[number - 1]["signature"]}}
+        return view
 
     def unreadable(self) -> list[Path]:
         """The JSON files of the study and its current models that are damaged, or missing where they are due."""
@@ -179,6 +210,9 @@ class StoredStudy:
     def searched_keys(self, model: str) -> dict[str, SearchedKey]:
         """What each key of the model's search does, as far as that has been found out."""
         return (read_json(self.path(self.facts["models"][model], "searched.json")) or {}).get("keys", {})
+
+    def searched_models(self) -> list[str]:
+        return [m for m in self.facts["models"] if any(key.startswith("search.") for key in self.definition(m))]
 
     def definition(self, model: str) -> dict[str, Any]:
         return self.facts["history"][model][self.revision(model) - 1]["definition"]

@@ -50,6 +50,8 @@ class EnteredFacts(TypedDict):
     effort: NotRequired[Effort]
     uses_own_steps: NotRequired[bool]  # whether users' LightningModules were trained by their own steps
     checks_fits: NotRequired[bool]  # whether those were restored through their hooks, and checked
+    cells: NotRequired[dict[str, dict[str, Any]]]  # the models that `vary` has made: see `Cell`
+    machine: NotRequired[dict[str, str]]  # its `system` and `processor`
 
 
 class StudyFacts(EnteredFacts):

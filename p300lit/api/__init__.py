@@ -1,5 +1,6 @@
 """The public functions. Each imports what it needs as it runs, so that this package loads quickly."""
 
+from p300lit.api.notebook import open_study
 from p300lit.api.recordings import init, inspect, read
 from p300lit.api.searches import best, objective, trials
 from p300lit.api.studies import importance, results, run, status, winner, write_report
@@ -10,6 +11,7 @@ __all__ = [
     "init",
     "inspect",
     "objective",
+    "open_study",
     "read",
     "results",
     "run",

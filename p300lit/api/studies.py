@@ -86,11 +86,16 @@ def run(
     >>> rows[0]["model"], rows[0]["n_splits"], rows[0]["auc"] > 0.6
     ('lda', 2, True)
     """
+    from p300lit.analysis.deletion import Deletion
     from p300lit.analysis.repair import Artifacts, repair
+    from p300lit.analysis.reproduction import tell_of_agreement
     from p300lit.study.loading import load_study
     from p300lit.workers.options import open_pool
 
     loaded, place = load_study(study, overrides), Workspace(workspace)
+    deletion = Deletion(place, loaded.study.name, storage, tracking_uri)
+    if deletion.has_begun:
+        deletion.carry_out()
     repair(place, loaded.study.name)
     with open_pool(workers, device, scheduler, place.cache) as pool:
         from p300lit.engine.runner import Backends, run_study
@@ -107,6 +112,7 @@ def run(
 
         attach_report(finished.stored, finished.experiment)
     Artifacts(finished.stored).record()
+    tell_of_agreement(finished.stored, loaded.folder)
     if finished.failures:
         raise ModelsFailed("\n".join(f"The model '{name}' failed: {why}" for name, why in finished.failures.items()))
     if register:
@@ -128,7 +134,7 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
     Parameters
     ----------
     study : str or path
-        The study's name, or the file that defines it.
+        The study's name, the file that defines it, or its pack.
     workspace : str or path, default 'mlruns'
         The folder that holds the studies.
 
@@ -233,7 +239,7 @@ def write_report(
     Parameters
     ----------
     study : str or path
-        The study's name, or the file that defines it.
+        The study's name, the file that defines it, or its pack.
     out : str or path, optional
         The file to write. By default it is ``<study>.html`` in the current folder.
     export : str or path, optional

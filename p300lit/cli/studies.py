@@ -2,19 +2,18 @@
 
 import shlex
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 import p300lit
-from p300lit.cli.console import print_json, print_table, printable, say, wrapped
+from p300lit.cli.console import print_json, print_table, say
 from p300lit.cli.options import WORKSPACE, DeviceOption, Json, Storage, StudyName, TrackingUri, Trust, WorkspaceOption
 from p300lit.cli.progress import progress_bars
+from p300lit.cli.tables import Format, print_rows
 from p300lit.errors import ModelsFailed, UserError, suggest
+from p300lit.protocols import POOLED
 
 if TYPE_CHECKING:
     from p300lit.analysis.stored_study import StoredStudy
@@ -24,13 +23,6 @@ if TYPE_CHECKING:
 
 
 Subjects = Annotated[bool, Option("--subjects", help="Also show each subject's scores and settings.")]
-
-
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-    latex = "latex"
 
 
 def _stored(workspace: Path, study: str) -> "StoredStudy":
@@ -51,15 +43,18 @@ def _show(
         from p300lit.analysis.comparison import Comparisons
 
         comparisons = Comparisons(stored)
-        pairs = comparisons.pairs()
-        _print(pairs, lambda: [tables.comparison_table(pairs)], comparisons.notes(), form)
+        pairs = comparisons.pairs(subjects=subjects or form != Format.table)
+        of_all, of_each = (
+            [pair for pair in pairs if (pair["subject"] == POOLED) == pooled] for pooled in (True, False)
+        )
+        print_rows(pairs, lambda: [tables.comparison_table(of_all + of_each)], comparisons.notes(pairs), form)
         return
     from p300lit.report.text.choices import chosen_table
     from p300lit.report.text.summary import Summary
 
     rows, brief = result_rows(stored), form == Format.table
     if form in (Format.json, Format.csv):
-        _print(rows, list, study_notes(stored), form)
+        print_rows(rows, list, study_notes(stored), form)
         return
     summary = Summary(stored, rows)
     verdict = summary.verdict(keep=ran)
@@ -70,19 +65,21 @@ def _show(
 
     curves = [verdict.curves] if verdict.curves else []
     if not brief:
-        _print(rows, lambda: [*in_full, *curves], [*spread(in_full[0], by_subject=True), *study_notes(stored)], form)
+        print_rows(
+            rows, lambda: [*in_full, *curves], [*spread(in_full[0], by_subject=True), *study_notes(stored)], form
+        )
         return
     scores, choices = summary.table(), list(verdict.choices.values())
     notes = [*spread(scores, by_subject=False), *study_notes(stored)]
     if curves:
-        _print(rows, lambda: curves, verdict.answer, form)
+        print_rows(rows, lambda: curves, verdict.answer, form)
         print()
-        _print(rows, lambda: list(filter(None, [scores, verdict.chosen])), [*choices, *notes], form)
+        print_rows(rows, lambda: list(filter(None, [scores, verdict.chosen])), [*choices, *notes], form)
     else:
-        _print(rows, lambda: [scores], [*verdict.answer, *choices, *notes], form)
+        print_rows(rows, lambda: [scores], [*verdict.answer, *choices, *notes], form)
     if subjects:
         print()
-        _print(rows, lambda: in_full, spread(in_full[0], by_subject=True), form)
+        print_rows(rows, lambda: in_full, spread(in_full[0], by_subject=True), form)
 
 
 def _next_steps(name: str, workspace: Path, tracking_uri: str | None) -> str:
@@ -91,30 +88,6 @@ def _next_steps(name: str, workspace: Path, tracking_uri: str | None) -> str:
         words += f" --workspace {shlex.quote(str(workspace))}"
     server = f" --tracking-uri {shlex.quote(tracking_uri)}" if tracking_uri else ""
     return f"Browse the runs:  p300lit ui {words}{server}\nWrite the report: p300lit report {words}"
-
-
-def _print(
-    rows: Sequence[Mapping[str, object]], tables: Callable[[], list["Table"]], notes: list[str], form: Format
-) -> None:
-    """Notes follow a table, and go to stderr beside the formats that programs read."""
-    from p300lit.text import to_csv
-
-    if form == Format.json:
-        print_json(rows)
-    elif form == Format.csv:
-        print(to_csv(rows), end="")
-    else:
-        for table in (table for table in tables() if table.rows):
-            if form == Format.latex:
-                print(table.latex(), end="")
-            else:
-                print_table(table.header, table.rows)
-            print()
-    for note in notes:
-        if form == Format.table:
-            print(wrapped(printable(note), sys.stdout))
-        else:
-            say(note)
 
 
 def run(
@@ -163,7 +136,7 @@ def run(
     _show(stored, Format.table, subjects=subjects, ran=True)
     if stored.facts["study"]["compare"]["test"] != "auto":
         print()
-        _show(stored, Format.table, compare=True)
+        _show(stored, Format.table, compare=True, subjects=subjects)
     sys.stdout.flush()
     say(_next_steps(name, workspace, tracking_uri))
     if failure:
@@ -181,7 +154,7 @@ def _show_dry_run(
 
     with training_on(device):
         found = dry_run(loaded, Workspace(workspace), workers or default_workers(), fast)
-    _print([], lambda: [splits_table(found.splits), fits_table(found)], [estimate_sentence(found)], Format.table)
+    print_rows([], lambda: [splits_table(found.splits), fits_table(found)], [estimate_sentence(found)], Format.table)
 
 
 def show(study: Annotated[str, Argument(metavar="NAME", help="A shipped study; see `p300lit list`.")]) -> None:
@@ -221,7 +194,7 @@ def trials(
     notes = [] if rows else ["No trial has started yet."]
     if stored.facts["data"]["simulated"]:
         notes.append("The data are simulated: these scores say nothing about real EEG.")
-    _print(rows, lambda: [trials_table(rows)], notes, format)
+    print_rows(rows, lambda: [trials_table(rows)], notes, format)
 
 
 def best(
@@ -257,7 +230,7 @@ def importance(
         notes += [conclusion(of_model, model.alpha), *model.notes()]
     if stored.facts["data"]["simulated"]:
         notes.append("The data are simulated: these effects say nothing about real EEG.")
-    _print(rows, lambda: [importance_table(rows, model.alpha)], notes, format)
+    print_rows(rows, lambda: [importance_table(rows, model.alpha)], notes, format)
 
 
 def status(
@@ -304,7 +277,7 @@ def _experiment(place: "Workspace", study: str | None) -> str:
     if study:
         if study in of_objectives:
             return study
-        return StoredStudy.find(place, study).name
+        return StoredStudy.find(place, study).require_workspace("the UI").name
     names = of_objectives + [stored.name for stored in StoredStudy.all(place)]
     if not names:
         raise UserError(f"{place.root} holds no studies. Run one first, or pass --workspace.")
@@ -356,25 +329,4 @@ def report(
     print(p300lit.write_report(study, out, export=export, workspace=workspace))
 
 
-def clean(
-    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Only show what would go.")] = False,
-    workspace: WorkspaceOption = WORKSPACE,
-) -> None:
-    """Free caches and the weights of losing trials. Results and winners stay."""
-    from p300lit.analysis.disposable_files import removable, remove
-    from p300lit.tracking.workspace import Workspace
-
-    place = Workspace(workspace)
-    piles = removable(place)
-    print_table(["To remove", "Files", "MB"], [[p.title, str(len(p.files)), f"{p.size / 1e6:.1f}"] for p in piles])
-    if not any(pile.files for pile in piles) or dry_run:
-        return
-    if yes or (sys.stdin.isatty() and typer.confirm("Remove these?")):
-        remove(place, piles)
-        print("Removed.")
-    else:
-        say("Nothing was removed. Add --yes to remove these.")
-
-
-COMMANDS = (run, results, trials, best, importance, status, list_, show, ui, report, clean)
+COMMANDS = (run, results, trials, best, importance, status, list_, show, ui, report)

@@ -23,7 +23,7 @@ from p300lit.decoder.origin import Origin
 from p300lit.decoder.recordings import NewRecordings
 from p300lit.decoder.scope import Scope, people_of, scaled_people, warn_of_single_epochs
 from p300lit.decoder.session import Session
-from p300lit.errors import UserError, listing
+from p300lit.errors import UserError, counted, listing
 from p300lit.files import nest, unnest, write_bundle
 from p300lit.models import is_users
 from p300lit.scoring.calibration import Calibration
@@ -63,6 +63,10 @@ class Decoder:
     origin: Origin
     others: Sequence[tuple[Trained, Epoching]] = ()  # whose scores are averaged with the model's
     scope: Scope | None = None  # None where it is not known for whom the estimate holds
+
+    def __repr__(self) -> str:
+        estimate = f", estimated AUC {self.origin.estimate['auc']:.3f}" if "auc" in self.origin.estimate else ""
+        return f"<Decoder: {self.model.spec.kind} on {counted(len(self.channels), 'channel')}{estimate}>"
 
     @property
     def channels(self) -> list[str]:

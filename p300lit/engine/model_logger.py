@@ -1,9 +1,11 @@
 """What one model writes to MLflow besides its trials and its pretraining: its parent run, and test results."""
 
 import platform
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -36,7 +38,15 @@ _PREDICTED = ["subject", "file", "onset", "stimulus", "label"]
 @cache
 def versions() -> dict[str, str]:
     names = ("p300lit", "torch", "pytorch_lightning", "optuna", "mlflow", "mne", "scikit-learn", "pyriemann", "numpy")
-    return {"python": platform.python_version()} | {name: version(name) for name in (*names, "numba")}
+    return {"python": platform.python_version()} | {name: version(name) for name in (*names, "scipy", "numba")}
+
+
+def machine() -> dict[str, str]:
+    """The system and the processor, on which rounding can depend."""
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = named[1] if named else platform.processor()
+    return {"system": f"{platform.system()} {platform.machine()}", "processor": processor}
 
 
 def run_metrics(row: ResultRow, objective: str) -> Metrics:

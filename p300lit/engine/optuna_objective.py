@@ -34,7 +34,7 @@ from p300lit.tracking.runs import OWNER, Experiment, RunRef
 from p300lit.tracking.workspace import Workspace
 from p300lit.training.fits import FitFailed
 from p300lit.transfer.pretraining import Pretraining
-from p300lit.workers.fit_worker import FitWorker
+from p300lit.workers.fit_worker import FitWorker, Tally
 from p300lit.workers.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -96,12 +96,13 @@ class Objective:
         with planning(one_search, workspace, recordings) as (plan, models, _, _):
             self.model = next(model for model in models if model.name == name)
         self.subject = subject and match_names([subject], plan.subjects, "subject")[0]
-        self.splits, self.worker = self._splits(), FitWorker(Worker(), plan.store)
+        stored = StoredStudy(workspace, study.name)
+        self.splits, self.worker = self._splits(), FitWorker(Worker(), plan.store, Tally(ledger=stored.ledger))
         self.pretraining = Pretraining()
         self.namer = cache(partial(stored_name, workspace.root))
         self.experiment = Experiment(workspace, tracking_uri or os.environ.get("MLFLOW_TRACKING_URI"), study.name)
         self.experiment.close_abandoned()
-        write_json(StoredStudy(workspace, study.name).folder / "objective.json", {"name": study.name})  # for `ui`
+        write_json(stored.folder / "objective.json", {"name": study.name})  # for `ui`
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the data and the stores for itself."""

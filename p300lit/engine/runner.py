@@ -21,7 +21,7 @@ from p300lit.data.description.types import Description
 from p300lit.data.epoching.dataset import Dataset
 from p300lit.data.readers.sources import open_recordings
 from p300lit.data.settings import Data
-from p300lit.engine.model_logger import versions
+from p300lit.engine.model_logger import machine, versions
 from p300lit.engine.progress import OnProgress
 from p300lit.engine.result_warnings import warn_of_purging, warn_of_results, warn_of_untested
 from p300lit.engine.stages import ModelStages
@@ -45,6 +45,7 @@ from p300lit.study.plan import Plan
 from p300lit.study.schema import ModelEntry
 from p300lit.study.starting.adapting import with_suited_protocol
 from p300lit.study.unsuited_defaults import warn_of_unsuited_defaults
+from p300lit.study.varying import Cell
 from p300lit.sweep.optuna_objects import check_sampler_and_pruner
 from p300lit.sweep.storage import TrialStorage
 from p300lit.tracking.addresses import require_two_databases
@@ -143,14 +144,14 @@ def run_study(
             Experiment(workspace, uri, study.name, rebuild=backends.rebuild),
             owner,
         )
-        stored = _enter(plan, models, description, workspace)
+        stored = _enter(plan, models, description, workspace, loaded.cells)
         stated, in_memory = list(study.preprocess.stated()), recordings is not None
         note_invocation(stored, {"folder": str(Path.cwd()), "preprocess": stated, "recordings": in_memory})
         artifacts = Artifacts(stored)
         stores.experiment.lacks_artifacts = artifacts.need_logging
         artifacts.forget()
         _settle(stores, study.name)
-        tally = Tally()
+        tally = Tally(ledger=stored.ledger)
         stages = [ModelStages(model, stores, stored, on_progress, tally) for model in models if model.units]
         try:
             drive([stage.script() for stage in stages], _usable_pool(backends.pool, models))
@@ -169,7 +170,9 @@ def run_study(
     )
 
 
-def _enter(plan: Plan, models: list[ModelPlan], description: Description, workspace: Workspace) -> StoredStudy:
+def _enter(
+    plan: Plan, models: list[ModelPlan], description: Description, workspace: Workspace, cells: dict[str, Cell]
+) -> StoredStudy:
     stored, dataset = StoredStudy(workspace, plan.study.name), plan.dataset
     files = {file["name"]: file["content"] for file in dataset.survey.files}
     other_data = {model.name: model.sources.other for model in models}
@@ -192,6 +195,8 @@ def _enter(plan: Plan, models: list[ModelPlan], description: Description, worksp
         },
         "uses_own_steps": True,
         "checks_fits": True,
+        "cells": {name: dict(cell) for name, cell in cells.items()},
+        "machine": machine(),
     }
     for note in stored.enter(
         facts, {model.name: (model.signature, model.definition) for model in models if model.units}

@@ -6,7 +6,14 @@ Other packages import from here alone.
 from p300lit.migrations.code_names import former_names, read_aliases, stored_name
 from p300lit.migrations.defaults import CURRENT, Edition, edition_of, stated_preprocessing
 from p300lit.migrations.marks import Marks
-from p300lit.migrations.outdated import corrections_of, is_outdated, notes_on, stopping_methods
+from p300lit.migrations.outdated import (
+    corrections_of,
+    is_outdated,
+    notes_on,
+    stopping_methods,
+    subjects_by_index,
+    with_settled_notes,
+)
 from p300lit.migrations.readings import open_dataset
 from p300lit.migrations.studies import upgraded_folder, with_inherited_facts
 from p300lit.migrations.trials import sampler_seed
@@ -29,7 +36,9 @@ __all__ = [
     "stated_preprocessing",
     "stopping_methods",
     "stored_name",
+    "subjects_by_index",
     "upgraded_folder",
     "was_tested_otherwise",
     "with_inherited_facts",
+    "with_settled_notes",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from p300lit.data import READING
 from p300lit.errors import listing
 from p300lit.migrations.readings import misreading
 from p300lit.migrations.unchecked_fits import unchecked_note
@@ -39,6 +40,20 @@ def notes_on(root: Path, folder: Path, facts: Plain, results: Mapping[str, Plain
             "stored predictions cannot correct that; running the study again does."
         )
     return notes + facts.get("cautions", [])
+
+
+def with_settled_notes(root: Path, folder: Path, facts: Plain) -> dict[str, Any]:
+    """The facts for a copy of the study that has no recordings at hand to check their reading against."""
+    misread = misreading(root, folder, facts)
+    cautions = [*facts.get("cautions", []), *filter(None, [misread])]
+    return {**facts, "reading": READING, "cautions": cautions}
+
+
+def subjects_by_index(facts: Plain, model: str) -> list[str]:
+    """The names behind `subject_index` in a model's predictions. An upgrade has numbered them in sorted order."""
+    subjects = facts["data"]["subjects"]
+    is_upgraded = model in facts.get("first_release", []) and "reading" not in facts
+    return sorted(subjects) if is_upgraded else subjects
 
 
 def stopping_methods(results: Mapping[str, Plain]) -> list[str]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jinja2
+from matplotlib.figure import Figure
 
 from p300lit.analysis.results import result_rows
 from p300lit.analysis.stored_study import StoredStudy
@@ -30,6 +31,13 @@ def write_page(stored: StoredStudy, out: Path | None, export: Path | None) -> Pa
             _export(sections, export)
             write_text(export / "results-in-full.csv", to_csv(result_rows(stored)))
     return out
+
+
+def figures_of(stored: StoredStudy) -> dict[str, Figure]:
+    """The report's, by name."""
+    with _drawing():
+        sections = Contents(stored).sections()
+    return {exhibit.name: exhibit.figure for section in sections for exhibit in section.exhibits if exhibit.figure}
 
 
 @contextmanager

@@ -5,9 +5,10 @@ import json
 import logging
 import re
 import sys
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.machinery import PathFinder
 from os import PathLike
 from pathlib import Path
@@ -23,6 +24,7 @@ from p300lit.settings import SettingError, as_list, under, validate
 from p300lit.study.python_objects import plain_at, plain_study, with_plain_kind
 from p300lit.study.schema import Study
 from p300lit.study.starting.shipped import shipped_studies, takes_any_data
+from p300lit.study.varying import Cell, with_cells
 from p300lit.study.yaml_file import Document, parse, read_document
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,7 @@ class Loaded:
     document: Document
     folder: Path  # where the user's modules may lie
     adapts: bool = False  # whether its protocol gives way to one that suits the recordings
+    cells: dict[str, Cell] = field(default_factory=dict)  # the models that `vary` has made
 
     def find_modules(self) -> None:
         _find_modules(self.study, self.folder)
@@ -91,7 +94,9 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
         for name, entry in study.models.items():
             with under("models", name, "kind"):
                 check_kind(entry.kind)
-        study = _with_checked_baseline(study, written_models, overrides or {})
+        study, cells = with_cells(study)
+        removed = [name for name in written_models if name not in value["models"]]
+        study = _with_checked_baseline(study, removed, overrides or {})
         for name in study.published.figures if study.published else ():
             if name not in value["models"] and not any(key.startswith("models") for key in overrides or {}):
                 raise SettingError(
@@ -99,17 +104,17 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
                 )
     states_protocol = any(key.startswith("protocol") for key in overrides or {})
     folder = (path.parent if path else Path()).resolve()
-    loaded = Loaded(study, document, folder, adapts=is_for_any_data and not states_protocol)
+    loaded = Loaded(study, document, folder, adapts=is_for_any_data and not states_protocol, cells=cells)
     loaded.find_modules()
     return loaded
 
 
-def _with_checked_baseline(study: Study, written_models: list[str], overrides: Mapping[str, Any]) -> Study:
+def _with_checked_baseline(study: Study, removed: list[str], overrides: Mapping[str, Any]) -> Study:
     """An override that removes the file's baseline model removes it as the baseline too."""
     baseline = study.compare.baseline
     if baseline is None or baseline in study.models:
         return study
-    if baseline not in written_models or "compare.baseline" in overrides:
+    if baseline not in removed or "compare.baseline" in overrides:
         raise SettingError(
             ("compare", "baseline"), f"there is no model '{baseline}'. {suggest(baseline, study.models)}"
         )
@@ -177,6 +182,8 @@ def _dotted_packages(study: Study) -> set[str]:
 def _find(word: str) -> Path:
     shipped = shipped_studies()
     path = Path(word).expanduser()
+    if zipfile.is_zipfile(path):
+        raise UserError(f"{word} is a zip file. To run a pack again, unzip it, and run its study.yaml.")
     if path.is_file():
         return path
     if word not in shipped:

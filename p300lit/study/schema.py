@@ -23,6 +23,8 @@ from p300lit.settings import Names, Settings, as_list, validate
 from p300lit.study.optuna_choices import PrunerChoice, SamplerChoice
 from p300lit.transfer.settings import Transfer
 
+LONGEST_NAME = 100
+
 
 def _known_metric(name: str) -> str:
     if name not in METRICS:
@@ -37,8 +39,8 @@ def _higher_is_better(metric: str) -> str:
 
 
 def _printable(name: str) -> str:
-    if not (name.strip() and not re.search(r"[\x00-\x1f\x7f]", name) and len(name) <= 100):
-        raise ValueError("a name is 1 to 100 characters, on one line.")
+    if not (name.strip() and not re.search(r"[\x00-\x1f\x7f]", name) and len(name) <= LONGEST_NAME):
+        raise ValueError(f"a name is 1 to {LONGEST_NAME} characters, on one line.")
     return name
 
 
@@ -50,6 +52,7 @@ class ModelEntry(Settings):
     params: dict[str, Any] = Field(default_factory=dict)
     preprocess: dict[str, Any] = Field(default_factory=dict)
     search: dict[str, Any] | Literal["default"] = Field(default_factory=dict)
+    vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
     transfer: Transfer | bool | None = None
     adapt: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)

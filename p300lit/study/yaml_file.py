@@ -102,3 +102,10 @@ def _index(node: yaml.Node, place: Place, document: Document, budget: list[int])
                 key.tag = "tag:yaml.org,2002:str"
             seen[name] = document.lines[(*place, name)] = line
             _index(value, (*place, name), document, budget)
+
+
+class StudyDumper(yaml.SafeDumper):
+    """Also quotes text such as 1e3, which a study file would read as a number."""
+
+
+StudyDumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?[0-9.]+[eE][-+]?[0-9]+$"), None)

@@ -36,7 +36,7 @@ class TrialRow(TypedDict):
 
 def trial_rows(stored: StoredStudy, model: str | None = None, subject: str | None = None) -> list[TrialRow]:
     """Search after search. With a `subject`, those that chose settings for them."""
-    models = [m for m in stored.facts["models"] if any(key.startswith("search.") for key in stored.definition(m))]
+    models = stored.searched_models()
     if not models:
         raise UserError(f"The study '{stored.name}' has no trials. Give a model a `search`, such as `search: default`.")
     if model and model not in models:

@@ -17,7 +17,7 @@ from p300lit.sweep.trial import ABANDONED, ATTRIBUTE, INTERRUPTED, Trial
 from p300lit.sweep.trial_runs import TrialRuns
 from p300lit.tracking.outages import patiently
 from p300lit.tracking.stores import Stores
-from p300lit.tracking.trials import STORE, claim_search
+from p300lit.tracking.trials import STORE, claim_search, searches_of
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,10 @@ class TrialStorage:
     @staticmethod
     def settle_all(stores: Stores, study: str) -> None:
         """End the trials that nobody works on, in every search that the study ever had."""
-        for frozen in patiently(stores.storage.get_all_studies, STORE):
-            facts = frozen.system_attrs.get(ATTRIBUTE, {})
-            if (facts.get("study"), facts.get("workspace")) == (study, stores.workspace.id):
-                storage = TrialStorage(stores, frozen.study_name, facts)
-                with storage.lock():
-                    storage.refresh()
+        for frozen in searches_of(stores.workspace, stores.storage, study):
+            storage = TrialStorage(stores, frozen.study_name, frozen.system_attrs[ATTRIBUTE])
+            with storage.lock():
+                storage.refresh()
 
     def lock(self) -> AbstractContextManager[None]:
         return self.stores.workspace.lock(f"search {self.name}")

@@ -75,6 +75,13 @@ def open_storage(workspace: Workspace, url: str | None) -> BaseStorage:
     return connect(attempt, f"{STORE} {url or workspace.root / 'optuna.db'}")
 
 
+def searches_of(workspace: Workspace, storage: BaseStorage, study: str) -> list[Any]:
+    """The Optuna studies that this workspace's study has made, in any revision."""
+    wanted = {"study": study, "workspace": workspace.id}
+    everyones = patiently(storage.get_all_studies, STORE)
+    return [search for search in everyones if wanted.items() <= search.system_attrs.get(_ATTRIBUTE, {}).items()]
+
+
 def claim_search(
     workspace: Workspace,
     storage: BaseStorage,

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from p300lit.files import Ledger
 from p300lit.training.fits import Fit, FitStore, Outcome
 from p300lit.training.hooks import warn_of_giving_way
 from p300lit.workers.worker import OnEpoch, Worker
@@ -17,6 +18,12 @@ class Tally:
     trained: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
     earlier_trials: int = 0
+    ledger: Ledger | None = None  # the study's, which outlasts the run
+
+    def note(self, fit: Fit) -> None:
+        if self.ledger and fit.key not in self.used:
+            self.ledger.add(fit.key, fit.data)
+        self.used.add(fit.key)
 
     def sentence(self) -> str:
         fits = f"Fits: {len(self.trained):,} trained, {len(self.used - self.trained):,} reused."
@@ -39,7 +46,7 @@ class FitWorker:
 
     def compute(self, fit: Fit, on_epoch: OnEpoch = None) -> Outcome:
         outcome = self.store.outcome(fit.key)
-        self.tally.used.add(fit.key)
+        self.tally.note(fit)
         if outcome is None:
             self.tally.trained.add(fit.key)
             outcome = self.worker.call(partial(self.store.compute, fit), on_epoch)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from p300lit.data.settings import Epoching
 from p300lit.data.speller import Speller
-from p300lit.errors import WrongInput
+from p300lit.errors import WrongInput, counted
 
 EVENT_COLUMNS = [
     *("subject", "session", "run", "part", "file", "recording"),
@@ -99,6 +99,12 @@ class Epochs:
         numbers = {"recording": 0, "stimulus": 0, "character": -1, "repetition": 0}
         events = pd.DataFrame({"label": label, "onset": np.nan, **names, **numbers})
         return cls(X, events[EVENT_COLUMNS], geometry)
+
+    def __repr__(self) -> str:
+        geometry, people = self.geometry, counted(self.events["subject"].nunique(), "subject")
+        flashes = f"{len(self):,} flashes ({counted(int((self.y == 1).sum()), 'target')}) of {people}"
+        times = f"{geometry.tmin:g} to {geometry.times[-1]:.3g} s at {geometry.sfreq:g} Hz"
+        return f"<Epochs: {flashes}, {counted(len(geometry.channels), 'channel')}, {times}>"
 
     def __len__(self) -> int:
         return len(self.events)

@@ -60,7 +60,11 @@ def reliance(stored: StoredStudy, model: str, size: Size) -> Reliance | None:
     name = digest([unit["decoder"]["weights"] for unit in units] + steps)
     path = stored.path(stored.facts["models"][model], f"reliance-{name}.json")
     known = read_json(path)
-    if known or any(kind.partition(":")[0] not in sys.modules for kind in stored.foreign_kinds(model)):
+    if (
+        known
+        or stored.is_packed
+        or any(kind.partition(":")[0] not in sys.modules for kind in stored.foreign_kinds(model))
+    ):
         return known
     try:
         measured = [_measure(stored, unit, first[unit["label"]]) for unit in units]

@@ -12,6 +12,7 @@ from p300lit.errors import listing
 from p300lit.files import safe_name
 from p300lit.protocols import POOLED
 from p300lit.report.figures import scores as score_figures
+from p300lit.report.figures.ablations import ablation
 from p300lit.report.figures.calibration import calibration_curves
 from p300lit.report.figures.reliance import reliance
 from p300lit.report.methods.paragraph import methods_sections
@@ -55,6 +56,7 @@ class Contents:
             self._data(),
             responses_section(self.stored),
             self._scores(),
+            self._ablations(),
             *sweep_sections(self.stored),
             self._speller(),
             label_free_section(self.stored, self.rows, self.colours),
@@ -190,6 +192,19 @@ class Contents:
         if any(len(unit.get("kept", [])) > 1 for of_model in units.values() for unit in of_model):
             caption += " Of trials that are averaged, they are the best one's."
         section.show("learning-curves", caption, score_figures.learning_curves(curves, self.colours))
+        return section
+
+    def _ablations(self) -> Section:
+        section, cells = Section("Ablations"), self.facts.get("cells", {})
+        at_size = f" at calibration {self.size}" if len(self.sizes) > 1 else ""
+        for model in dict.fromkeys(cell["model"] for name, cell in cells.items() if name in self.intervals):
+            values = {name: cell["values"] for name, cell in cells.items() if cell["model"] == model}
+            caption = (
+                f"Test {self.metric} of {model}{at_size} against what was varied, with "
+                f"{level_text(self.comparisons.alpha)} intervals. The paired tests can tell apart values whose bars "
+                "overlap. A value that is chosen by these scores will do less well on new data."
+            )
+            section.show(f"ablation-{safe_name(model)}", caption, ablation(values, self.intervals, self.metric))
         return section
 
     def _speller(self) -> Section:
