@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import PANEL, hardware, holdout, print_table, recordings
+from common import PANEL, hardware, holdout, print_table, recordings, whole_panel
 from pyriemann.estimation import XdawnCovariances
 from pyriemann.tangentspace import TangentSpace
 from scipy import signal
@@ -29,7 +29,8 @@ import p300lit
 from p300lit.protocols.settings import Protocol
 from p300lit.protocols.splits import make_splits
 
-SEEDS = 3
+SEEDS = [0, 1, 2]
+AUTO = {"kind": "auto", "transfer": False}
 SIZES = [0, 180, 360, "all"]
 # The subjects, and the sessions that are tested after training on the earlier ones.
 LATER_SESSIONS = {"wadsworth": (None, [2]), "epoc-days": (None, [4, 5, 6]), "keypad": (["01"], [2, 3])}
@@ -50,13 +51,14 @@ def pyriemann(name: str, sizes: list[Any]) -> dict[tuple[str, Any], float]:
 
 
 def panel(workspace: Path) -> None:
-    rows, models = [], {"lda": "shrinkage-lda", "auto": {"kind": "auto", "transfer": False}}
+    study = whole_panel("panel", {"lda": "shrinkage-lda", "auto": AUTO}) | {"seed": SEEDS}
+    found = {
+        (row["model"], row["subject"]): row["auc"] for row in p300lit.run(study, workspace=workspace, report=False)
+    }
+    rows = []
     for name in PANEL:
-        # Without validation, a holdout's repeats differ only in their seeds.
-        study = holdout(name, repeats=SEEDS) | {"models": models}
-        found = {(r["model"], r["subject"]): r["auc"] for r in p300lit.run(study, workspace=workspace, report=False)}
         for (subject, _), theirs in pyriemann(name, ["all"]).items():
-            lda, auto = (found[model, subject] for model in models)
+            lda, auto = (found[model, f"{name}-{subject}"] for model in study["models"])
             rows.append([f"{name} {subject}", lda, theirs, auto, auto - theirs])
     rows.append(["Mean", *np.mean([row[1:] for row in rows], axis=0)])
     print_table(["Recording", "`shrinkage-lda`", "pyRiemann xDAWN+TS", "`auto`", "Lead"], rows)
@@ -79,17 +81,16 @@ def with_fault(X: np.ndarray, channel: int, fault: str, sfreq: float) -> np.ndar
 
 def faults(workspace: Path) -> None:
     """One seed. A fault is put into the test flashes, at each of four electrodes in turn."""
-    auto = {"kind": "auto", "transfer": False}
-    models, rows = {"auto": auto, "unrepaired": auto | {"preprocess": {"repair": False}}}, []
+    models, rows = {"auto": AUTO, "unrepaired": AUTO | {"preprocess": {"repair": False}}}, []
+    p300lit.run(whole_panel("faults", models), workspace=workspace, report=False)
     for name in PANEL:
-        study = holdout(name) | {"name": f"faults-{name}", "models": models}
-        p300lit.run(study, workspace=workspace, report=False)
+        study = holdout(name)
         epochs = p300lit.read(study["data"].pop("path"), {"band": [0.25, 20], "order": 2}, **study["data"])
         channels = np.linspace(0, epochs.X.shape[1] - 1, 4).astype(int)
         for split in make_splits(epochs.events, Protocol(**study["protocol"]), 0, 0.8):
             X, y, aucs = epochs.X[split.test], epochs.y[split.test], []
             for model in models:
-                decoder = p300lit.winner(study["name"], model=model, subject=split.subject, workspace=workspace)
+                decoder = p300lit.winner("faults", model=model, subject=f"{name}-{split.subject}", workspace=workspace)
                 aucs.append(roc_auc_score(y, decoder.score(X)))
                 for fault in ("flat", "loose"):
                     faulty = (with_fault(X, channel, fault, epochs.geometry.sfreq) for channel in channels)
@@ -101,29 +102,15 @@ def faults(workspace: Path) -> None:
 
 
 def calibration(workspace: Path) -> None:
-    """Each seed pretrains anew, so each is a study of its own."""
     name, theirs = "bnci2015-003", pyriemann("bnci2015-003", SIZES[1:])
     models = {"`eegnet`, pretrained": {"kind": "eegnet", "transfer": True}, "`auto`, with the others": "auto"}
-    studies = [
-        holdout(name, calibration=SIZES) | {"name": f"calibration-{s}", "seed": s, "models": models}
-        for s in range(SEEDS)
-    ]
-    found = [
-        row
-        for study in studies
-        for row in p300lit.run(study, workspace=workspace, report=False)
-        if row["subject"] == "all"
-    ]
-    rows = [
-        ["pyRiemann xDAWN+TS", "-", *(np.mean([v for (_, n), v in theirs.items() if n == size]) for size in SIZES[1:])]
-    ]
+    study = holdout(name, calibration=SIZES) | {"name": "calibration", "seed": SEEDS, "models": models}
+    found = p300lit.run(study, workspace=workspace, report=False)
+    means = [np.mean([auc for (_, size), auc in theirs.items() if size == wanted]) for wanted in SIZES[1:]]
+    rows = [["pyRiemann xDAWN+TS", "-", *means]]
     for model in models:
-        rows.append(
-            [
-                model,
-                *(np.mean([r["auc"] for r in found if (r["model"], r["calibration"]) == (model, n)]) for n in SIZES),
-            ]
-        )
+        by_size = {row["calibration"]: row["auc"] for row in found if (row["model"], row["subject"]) == (model, "all")}
+        rows.append([model, *(by_size[size] for size in SIZES)])
     print_table(["Calibration flashes", 0, 180, 360, 900], rows)
 
 
@@ -157,17 +144,25 @@ def latency(workspace: Path) -> None:
 
 def sessions(workspace: Path, model: str) -> None:
     """The two entries share their fits."""
-    rows, entry = [], {"kind": model, "transfer": False}
-    for name, (subjects, tested) in LATER_SESSIONS.items():
-        study = {
-            "name": f"sessions-{name}-{model}",
-            "data": {"path": str(recordings() / name), "subjects": subjects},
-            "protocol": {"kind": "holdout", "test": {"session": tested}, "validation": 0, "repeats": SEEDS},
-            "models": {"plain": entry, "adapted": entry | {"adapt": True}},
-            "spelling": {"stopping": False},
-        }
-        found = {row["model"]: row["auc"] for row in p300lit.run(study, workspace=workspace, report=False)}
-        rows.append([name, found["plain"], found["adapted"], found["adapted"] - found["plain"]])
+    entry = {"kind": model, "transfer": False}
+    study = {
+        "name": f"sessions-{model}",
+        "seed": SEEDS,
+        "data": {"path": str(recordings())},
+        "protocol": {"kind": "holdout", "validation": 0},
+        "datasets": {
+            name: {"data": {"subjects": subjects}, "protocol": {"test": {"session": tested}}}
+            for name, (subjects, tested) in LATER_SESSIONS.items()
+        },
+        "models": {"plain": entry, "adapted": entry | {"adapt": True}},
+        "spelling": {"stopping": False},
+    }
+    p300lit.run(study, workspace=workspace, report=False)
+    by_set = p300lit.results(study["name"], workspace=workspace, datasets=True)
+    found, rows = {(row["model"], row["dataset"]): row["auc"] for row in by_set}, []
+    for name in LATER_SESSIONS:
+        plain, adapted = found["plain", name], found["adapted", name]
+        rows.append([name, plain, adapted, adapted - plain])
     rows.append(["Mean", *np.mean([row[1:] for row in rows], axis=0)])
     print_table(["Recording", f"`{model}`", "Adapting", "Gain"], rows)
 
@@ -179,7 +174,7 @@ def idle(workspace: Path, model: str) -> None:
         study = {
             "name": f"idle-{session}-{model}",
             "data": {"path": str(recordings() / "keypad" / f"*_ses-{session}_*")},
-            "protocol": {"kind": "holdout", "test": {"run": 2}, "validation": 0, "repeats": SEEDS},
+            "protocol": {"kind": "holdout", "test": {"run": 2}, "validation": 0, "repeats": len(SEEDS)},
             "models": {model: {"kind": model, "transfer": False}},
             "spelling": {"abstain": True, "stopping": False},
         }

@@ -37,6 +37,13 @@ def holdout(name: str, **protocol: object) -> dict:
     }
 
 
+def whole_panel(name: str, models: dict) -> dict:
+    """The panel as one study, in which each set keeps its electrodes and its split."""
+    sets = {name: {"data": options, "protocol": split} for name, (options, split) in PANEL.items()}
+    shared = {"data": {"path": str(recordings())}, "protocol": {"kind": "holdout", "validation": 0}}
+    return {"name": name, **shared, "datasets": sets, "models": models, "spelling": {"stopping": False}}
+
+
 def recordings() -> Path:
     if not os.environ.get("P300LIT_DATA"):
         sys.exit("Set P300LIT_DATA to the folder of real recordings; see docs/architecture.md.")

@@ -17,6 +17,7 @@ from scipy import signal
 
 import p300lit
 from p300lit.analysis.comparison import Comparisons
+from p300lit.analysis.finding import find_study
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.protocols.settings import Protocol
 from p300lit.protocols.splits import make_splits
@@ -42,6 +43,7 @@ class Design:
     overlap: float = 0.0  # the correlation of one flash's noise with the next one's
     attention: float = 0.0  # how much each model's signal varies between characters
     seed_noise: float = 0.0  # above 0, both models are the same network, with this much noise in its weights
+    seeds: int = 1  # of the study
 
 
 POOLED_BY_SUBJECT = {"kind": "monte-carlo", "group": "subject", "repeats": 5}
@@ -72,6 +74,10 @@ DESIGNS = {
     "5 subjects": Design(HOLDOUT, 5, characters=2),
     "10 subjects": Design(HOLDOUT, 10, characters=2),
     "10 subjects, network against itself": Design(HOLDOUT, 10, characters=2, seed_noise=0.5),
+    "Network against itself, 3 seeds": Design(HOLDOUT, characters=10, seed_noise=0.5, seeds=3),
+    "Monte-Carlo, 3 seeds": Design({"kind": "monte-carlo", "repeats": 2}, sessions=1, seeds=3),
+    "5 folds, 3 seeds": Design({"kind": "k-fold", "folds": 5, "repeats": 1}, sessions=1, seeds=3),
+    "5 subjects, network against itself, 3 seeds": Design(HOLDOUT, 5, characters=2, seed_noise=0.5, seeds=3),
 }
 
 
@@ -106,9 +112,9 @@ class World:
         events = events.assign(recording=self.recording, onset=np.arange(len(places)), label=self.label)
         events = events.assign(character=character if d.speller else -1, dropped="", part="")
         protocol = Protocol.model_validate(d.protocol)
-        self.splits = make_splits(events, protocol, seed, 0.8)
+        self.splits = [(n, split) for n in range(d.seeds) for split in make_splits(events, protocol, seed + n, 0.8)]
         self.facts = {
-            "study": {"compare": {"test": "auto", "alpha": 0.05}, "protocol": protocol.plain()},
+            "study": {"seed": seed, "compare": {"test": "auto", "alpha": 0.05}, "protocol": protocol.plain()},
             "data": {"subjects": list(range(d.subjects)), "speller": d.speller},
         }
 
@@ -128,7 +134,7 @@ class World:
 
     def _scored(self, x: np.ndarray, seed_noise: float) -> list[dict]:
         scored = []
-        for split in self.splits:
+        for seed, split in self.splits:
             refit = self.facts["study"]["protocol"]["refit"] and not seed_noise
             learnt, test = np.r_[split.train, split.val] if refit else split.train, split.test
             weights = x[learnt][self.label[learnt] == 1].mean(axis=0) - x[learnt][self.label[learnt] == 0].mean(axis=0)
@@ -139,6 +145,7 @@ class World:
                 | {"n_train": len(split.train) + len(split.val), "n_test": len(test), "row": test}
                 | {"label": self.label[test], "score": score, "test": {"auc": auc(self.label[test], score)}}
                 | {"subject_index": self.subject[test], "character": character}
+                | ({"seed": seed} if self.design.seeds > 1 else {})
             )
         return scored
 
@@ -202,7 +209,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             study = holdout("bci2-iib", repeats=24, validation=0.2) | {"models": {"oclnn": "oclnn"}}
             p300lit.run(study, workspace=folder, report=False)
-            stored = StoredStudy.find(Workspace(folder), "bci2-iib")
+            stored = find_study(Workspace(folder), "bci2-iib")
             rows = [[n, "{} of {}".format(*against_itself(stored, "oclnn", n))] for n in (1, 2, 3, 5, 10)]
         print_table(["Repeats", "OCLNN called different from itself"], rows)
 

@@ -78,7 +78,7 @@ def frozen(run: Runner, seeds: int) -> None:
         for seed, name in product(range(seeds), ("bnci2015-003", "keypad")):
             out = p300lit.init(recordings() / name, Path(folder, f"{name}-{seed}.yaml"), template="frozen")
             began = time.monotonic()
-            found = run(str(out), {"name": f"frozen-{name}-{seed}", "seed": seed})
+            found = run(str(out), {"name": f"frozen-{name}-{seed}", "seed": seed, "preprocess.repair": True})
             minutes = (time.monotonic() - began) / 60
             rows += [(name, row) for row in found]
             (last,) = (row for row in found if row["model"] == "frozen" and "flashes_to_match" in row)
@@ -124,7 +124,7 @@ def main() -> None:
 
         def run(study: str, changes: dict) -> list[dict]:
             place = options.workspace or folder
-            changes = changes | {"spelling.stopping": False, "preprocess.repair": False}
+            changes = {"spelling.stopping": False, "preprocess.repair": False} | changes
             return p300lit.run(study, changes, workspace=place, workers=options.workers, report=False)
 
         for name in options.only:

@@ -20,6 +20,7 @@ SIMULATED_RUNS = 10_000
 SIMULATED_FLASHES = 10_000_000  # of all subjects and runs
 MODEL_SIZE = 10_000  # a built-in model's filters, units, frames and so on
 MEMBERS = 100
+PARTS = 200  # seeds times `datasets`
 CELLS = 100  # the models that `vary` makes in one study
 PACK_BYTES = 2 * 10**9  # unpacked
 PACK_FILES = 10_000

@@ -23,6 +23,7 @@ from p300lit.protocols.settings import Protocol
 from p300lit.study import schema
 from p300lit.study.candidate import check_models
 from p300lit.study.loading import load_study
+from p300lit.study.params import with_settled_params
 from p300lit.study.yaml_file import parse
 from p300lit.tracking import ui
 from p300lit.transfer.settings import Transfer
@@ -114,7 +115,7 @@ def test_study_examples_are_valid(tmp_path, monkeypatch):
         study = load_study(
             {"models": {"m": "blda"}} | parse(example.replace("mine:", "users_models:"), "docs").value
         ).study
-        assert check_models(study)
+        assert check_models(with_settled_params(study))
 
 
 def shortened(words):

@@ -11,6 +11,7 @@ from typing import Any, Self, TypedDict
 import numpy as np
 
 from p300lit.analysis.dependence import Traits
+from p300lit.analysis.finding import find_study, study_named
 from p300lit.analysis.judging import Judgement, Rule
 from p300lit.analysis.rows import group_by, pooled_rows
 from p300lit.analysis.samples import Sample, samples_of
@@ -24,7 +25,7 @@ from p300lit.tracking.workspace import Workspace
 
 RULE = Rule("auto", 0.05)
 SAME_FLASHES, SAME_PEOPLE = "the same flashes", "the same people"
-_NO_SETTINGS = ("events.", "own_steps", "tested_model", "stated")
+_NO_SETTINGS = ("events.", "own_steps", "tested_model", "stated", "study.part")
 
 
 class EntryRow(TypedDict):
@@ -67,7 +68,7 @@ class Entry:
     def all_of(cls, workspace: Workspace, word: str) -> list[Self]:
         """The word is `STUDY`, `STUDY/MODEL` or `STUDY/MODEL@REVISION`, and the study may be a pack."""
         study, model = _study_and_model(workspace, word)
-        stored = StoredStudy.find(workspace, study)
+        stored = find_study(workspace, study)
         if not model:
             found = [cls(f"{study}/{name}", stored, name) for name in stored.results()]
         else:
@@ -75,8 +76,9 @@ class Entry:
             name = numbered[1] if numbered else model
             if name not in stored.facts["history"]:
                 raise UserError(f"The study '{study}' has no model '{name}'. {suggest(name, stored.facts['history'])}")
-            current = stored.revision(name) if name in stored.facts["models"] else len(stored.facts["history"][name])
-            view = stored.at_revision(name, int(numbered[2]) if numbered else current)
+            view = stored
+            if numbered or name not in stored.facts["models"]:
+                view = stored.at_revision(name, int(numbered[2]) if numbered else len(stored.facts["history"][name]))
             found = [cls(word, view, name)] if view.result(name) else []
         if not found:
             raise UserError(f"'{word}' has no results.")
@@ -105,10 +107,7 @@ class Entry:
 
     @property
     def _has_todays_data(self) -> bool:
-        facts = self.stored.facts
-        return (
-            digest(self.model, facts["data"]["key"], self.stored.definition(self.model)) == facts["models"][self.model]
-        )
+        return self.stored.has_todays_data(self.model)
 
     def recordings_of(self, splits: Sequence[ScoredSplit]) -> set[str]:
         """The hashes of the recordings that these splits have tested."""
@@ -135,7 +134,7 @@ class Entry:
 def _study_and_model(workspace: Workspace, word: str) -> tuple[str, str]:
     """Names and paths may hold slashes themselves, so the study is the longest start that is one."""
     for end in reversed([*(match.start() for match in re.finditer("/", word)), len(word)]):
-        if StoredStudy(workspace, word[:end]).exists or Path(word[:end]).is_file():
+        if study_named(workspace, word[:end]).exists or Path(word[:end]).is_file():
             return word[:end], word[end + 1 :]
     return (word, "") if ".zip" in word else word.partition("/")[::2]
 

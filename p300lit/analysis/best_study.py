@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from p300lit.analysis.finding import find_study
 from p300lit.analysis.invocation import invocation
 from p300lit.analysis.rows import metric_of
 from p300lit.analysis.selection import size_order
@@ -41,7 +42,8 @@ class BestStudy:
     """`notes` say where running the `content` will not repeat the study's results."""
 
     def __init__(self, workspace: Workspace, word: str, model: str | None, subject: str | None, trust: bool) -> None:
-        self.stored = stored = StoredStudy.find(workspace, word)
+        stored, subject = find_study(workspace, word).part_for(subject)
+        self.stored = stored
         self.given, self.facts = invocation(stored), stored.facts["study"]
         subject = subject and match_names([subject], stored.facts["data"]["subjects"], "subject")[0]
         self.model = _model(stored, model, subject)

@@ -106,10 +106,10 @@ class Comparisons:
             for m, traits_of_model in self.traits.items()
             if m in named and traits_of_model.network and traits_of_model.pretrains
         ]
-        if shared:
+        if shared and len(self.stored.seeds) == 1:
             notes.append(
                 f"The pretraining of {listing(shared)} has one seed for all subjects and repeats, so the tests do not "
-                "cover another. To see how much that matters, run the study with another seed."
+                "cover another. To see how much that matters, give `seed` a list, such as [0, 1, 2]."
             )
         compared = {name for pair in pairs for name in (pair["model"], pair["against"])}
         averaging = [m for m, traits_of_model in self.traits.items() if m in compared and traits_of_model.averages]

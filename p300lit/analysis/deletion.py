@@ -8,7 +8,9 @@ import shutil
 from pathlib import Path
 
 from p300lit.analysis.disposable_files import Pile
-from p300lit.analysis.stored_study import LEDGER, StoredStudy
+from p300lit.analysis.finding import find_study
+from p300lit.analysis.part_list import PART_LIST, read_part_list
+from p300lit.analysis.stored_study import LEDGER
 from p300lit.errors import UserError, listing
 from p300lit.files import DamagedFile, Ledger, read_either, read_json, safe_name
 from p300lit.tracking.workspace import Workspace
@@ -26,14 +28,26 @@ class Deletion:
     def find(cls, workspace: Workspace, word: str, storage: str | None, tracking_uri: str | None) -> "Deletion":
         """The word may also name a study that was deleted in part, or that only `p300lit.objective` has used."""
         named = cls(workspace, word, storage, tracking_uri)
-        if named.has_begun or (named.home / "objective.json").exists():
+        if named.has_begun or any((named.home / file).exists() for file in ("objective.json", PART_LIST)):
             return named
-        stored = StoredStudy.find(workspace, word).require_workspace("delete")
+        stored = find_study(workspace, word).require_workspace("delete")
+        if "part_of" in stored.facts:
+            raise UserError(
+                f"'{stored.name}' is a part of the study '{stored.facts['part_of']}', and goes only with it."
+            )
         return cls(workspace, stored.name, storage, tracking_uri)
 
     @property
     def has_begun(self) -> bool:
         return self.aside.exists()
+
+    @property
+    def _folder(self) -> Path:
+        return self.aside if self.has_begun else self.home
+
+    def _parts(self) -> dict[str, Path]:
+        """The folder of each part that the study ever had, by its name."""
+        return {name: self.workspace.studies / safe_name(name) for name in read_part_list(self._folder)["ever"]}
 
     def check(self) -> None:
         from p300lit.tracking.removal import registered_models  # loads MLflow
@@ -51,14 +65,15 @@ class Deletion:
             raise UserError(f"A study is running in {self.workspace.root}. Delete '{self.study}' when it has ended.")
 
     def piles(self) -> list[Pile]:
-        folder = self.aside if self.has_begun else self.home
-        others = [other for other in self.workspace.studies.glob("*/") if other != folder]
+        folders = [self._folder, *self._parts().values()]
+        others = [other for other in self.workspace.studies.glob("*/") if other not in folders]
         fits, cached = list(self.workspace.fits.glob("*/*")), list(self.workspace.cache.glob("*.*"))
         if others:
-            unshared = _keys_used_in(folder, strict=False) - {key for other in others for key in _keys_used_in(other)}
+            own = {key for folder in folders for key in _keys_used_in(folder, strict=False)}
+            unshared = own - {key for other in others for key in _keys_used_in(other)}
             fits, cached = ([path for path in paths if _key_of(path) in unshared] for paths in (fits, cached))
         return [
-            Pile("Results and trials", _files_in(folder)),
+            Pile("Results and trials", [file for folder in folders for file in _files_in(folder)]),
             Pile("MLflow's artifacts", _files_in(self.artifacts)),
             Pile("Fits that no other study uses", fits),
             Pile("Cached epochs that no other study uses", list(filter(Path.is_file, cached))),
@@ -72,12 +87,13 @@ class Deletion:
         if not self.has_begun:
             self.aside.parent.mkdir(exist_ok=True)
             self.home.rename(self.aside)
-        remove_searches(self.workspace, self.storage, self.study)
+        for name in (self.study, *self._parts()):
+            remove_searches(self.workspace, self.storage, name)
         remove_experiment(self.workspace, self.tracking_uri, self.study, self.aside)
         _, _, fits, cached = self.piles()
         for file in (*fits.files, *cached.files):
             file.unlink(missing_ok=True)
-        for folder in filter(Path.exists, (self.artifacts, self.aside)):
+        for folder in filter(Path.exists, (self.artifacts, *self._parts().values(), self.aside)):
             shutil.rmtree(folder)
 
 

@@ -10,8 +10,6 @@ from scipy.sparse import coo_matrix, csgraph
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ScoredSplit
 from p300lit.models import is_users
-from p300lit.protocols import POOLED
-from p300lit.protocols.settings import holds_out_subjects
 
 FEWEST_CHARACTERS = 3  # two leave one degree of freedom, with which no difference is ever found
 _NETWORK_KEYS = {"optimizer", "lr_gamma", "max_epochs", "threads"}  # any will do, since a search may take some away
@@ -88,8 +86,7 @@ def clusters(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Traits)
     None where those are subjects, and nothing stored tells whose flash is whose.
     """
     first = splits[0]
-    several = first["subject"] == POOLED and len(stored.facts["data"]["subjects"]) > 1
-    if several and holds_out_subjects(stored.facts["study"]["protocol"]):
+    if stored.tests_new_people(first["subject"]):
         if "subject_index" not in first:
             return None
         subjects = Clusters.of(first["subject_index"], "subjects")

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PurePath
 from typing import Any
 
+from p300lit.migrations import NOTED_MESSAGES
+
 Plain = dict[str, Any]
 _DATA = "data"  # the folder beside the study file in which its inputs are then looked for
-_MESSAGES = {"warnings", "warning", "notes", "reason", "cautions", "corrections", "coverage", "caveats"}
+_MESSAGES = {"warnings", "warning", "notes", "reason", "coverage", "caveats", *NOTED_MESSAGES}
 _FOLDERS = re.compile(r"(?<![\w/\\.:*])(?:[A-Za-z]:)?(?:[/\\][^\s/\\'\",:;]+)+[/\\](?=[^\s/\\])")
 
 

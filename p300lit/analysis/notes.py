@@ -13,6 +13,24 @@ from p300lit.text import same_name
 
 
 def study_notes(stored: StoredStudy) -> list[str]:
+    """A note that does not hold for all `datasets` begins with the name of its own."""
+    by_set = {name: _notes_of_set(one) for name, one in stored.sets.items()}
+    notes = [
+        note if all(note in others for others in by_set.values()) else f"{name}: {note}"
+        for name, own in by_set.items()
+        for note in own
+    ]
+    spellers = [name for name, one in stored.sets.items() if one.facts["data"]["speller"]]
+    if 0 < len(spellers) < len(by_set):
+        notes.append(f"The figures of spelling are of {listing(spellers)} alone, since the other sets have no speller.")
+    if len(stored.seeds) > 1:
+        notes.insert(
+            0, f"Scores are means over the seeds {listing(stored.seeds)}, which count as no further observations."
+        )
+    return list(dict.fromkeys(notes))
+
+
+def _notes_of_set(stored: StoredStudy) -> list[str]:
     data, published, notes = stored.facts["data"], stored.facts["study"].get("published"), []
     if data["simulated"]:
         notes.append("The data are simulated: these scores say nothing about accuracy on real EEG.")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from p300lit.analysis.part_list import subject_in
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.files import read_bundle
 from p300lit.migrations import subjects_by_index
@@ -13,8 +14,20 @@ COLUMNS = ["model", "subject", "calibration", "fold", "repeat", "row", "label", 
 
 def prediction_table(stored: StoredStudy) -> pd.DataFrame:
     """A row for each test flash of each split."""
-    tables = [_of_model(stored, model) for model in stored.results()]
+    tables = [
+        _placed(_of_model(part, model), dataset, part.facts["study"]["seed"] if len(stored.seeds) > 1 else None)
+        for model in stored.results()
+        for dataset, of_set in stored.sets.items()
+        for part in of_set.parts
+    ]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+
+
+def _placed(table: pd.DataFrame, dataset: str | None, seed: int | None) -> pd.DataFrame:
+    """With a column for each of the two that a study's parts differ in."""
+    if dataset is not None:
+        table = table.assign(subject=[subject_in(dataset, name) for name in table["subject"]], dataset=dataset)
+    return table if seed is None else table.assign(seed=seed)
 
 
 def _of_model(stored: StoredStudy, model: str) -> pd.DataFrame:

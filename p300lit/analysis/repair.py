@@ -1,9 +1,10 @@
 """Finding a workspace's damaged files before a run. They are set aside, and the run then makes them anew."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from p300lit.analysis.part_list import PART_LIST
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.errors import UserError, counted, listing
 from p300lit.files import DAMAGED, DamagedFile, read_bundle, read_json, safe_name, set_aside, twin_of, write_json
@@ -31,7 +32,7 @@ def require_whole(workspace: Workspace, name: str) -> None:
         raise DamagedFile(path)
 
 
-def repair(workspace: Workspace, study: str) -> None:
+def repair(workspace: Workspace, study: str, parts: Sequence[str] = ()) -> None:
     if not workspace.studies.is_dir():
         return
     with workspace.lock("repair"):
@@ -39,8 +40,10 @@ def repair(workspace: Workspace, study: str) -> None:
         findings = [*_twins(workspace.marker, "The stores take this for another workspace, and start anew.")]
         findings += _stores(workspace, stored)
         if not workspace.in_use(study):  # otherwise its files are changing
-            findings += _twins(stored.folder / "study.json", "The list of earlier revisions cannot be rebuilt.")
-            findings += _results(stored) if stored.exists else []
+            findings += _twins(stored.folder / PART_LIST, "Parts that the study no longer has are not listed again.")
+            for one in (StoredStudy(workspace, name) for name in (study, *parts)):
+                findings += _twins(one.folder / "study.json", "The list of earlier revisions cannot be rebuilt.")
+                findings += _results(one) if one.exists else []
             findings += Artifacts(stored).damaged()
     for finding in findings:
         log.warning(finding)

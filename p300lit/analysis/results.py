@@ -6,6 +6,7 @@ Those tests load SciPy's, which a study without a search or calibration sizes ca
 from collections.abc import Sequence
 from contextlib import suppress
 
+from p300lit.analysis.data_sets import set_of_subjects, set_rows
 from p300lit.analysis.rows import result_row
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ResultRow
@@ -13,9 +14,13 @@ from p300lit.files import DamagedFile
 from p300lit.protocols import POOLED
 
 
-def result_rows(stored: StoredStudy) -> list[ResultRow]:
+def result_rows(stored: StoredStudy, *, datasets: bool = False) -> list[ResultRow]:
     """Where predictions are damaged, the scores come without what rests on them."""
-    rows = [_with_varied(stored, row) for row in with_gains(stored, stored.rows())]
+    if datasets:
+        return [_with_varied(stored, row) for row in set_rows(stored)]
+    sets = set_of_subjects(stored)
+    rows = [result_row({**row, "dataset": sets[row["subject"]]}) for row in with_gains(stored, stored.rows())]
+    rows = [_with_varied(stored, row) for row in rows]
     with suppress(DamagedFile):
         return _with_savings(stored, rows)
     return rows

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeVar, cast
 
 from p300lit.analysis.types import Metrics, ResultRow, Size, SplitScores
 from p300lit.protocols import POOLED
+from p300lit.scoring.metrics import METRICS
 from p300lit.scoring.rates import pooled_spelling
 from p300lit.scoring.repairs import mean_shares
 
@@ -90,7 +91,9 @@ def across_subjects(rows: Sequence[Metrics]) -> Metrics:
     return totals | {name: value for name, value in row.items() if name not in dropped} | totals
 
 
-def group_by(items: Iterable[Item], key: Literal["model", "subject", "calibration", "unit"]) -> dict[Any, list[Item]]:
+def group_by(
+    items: Iterable[Item], key: Literal["model", "subject", "calibration", "unit", "seed"]
+) -> dict[Any, list[Item]]:
     groups: dict[Any, list[Item]] = {}
     for item in items:
         groups.setdefault(item[key], []).append(item)
@@ -99,6 +102,25 @@ def group_by(items: Iterable[Item], key: Literal["model", "subject", "calibratio
 
 def model_rows(model: str, splits: Sequence[SplitScores]) -> list[ResultRow]:
     """A row for each calibration size and subject, and one for all subjects."""
+    rows = _mean_rows(model, splits)
+    if not (splits and "seed" in splits[0]):
+        return rows
+    of_seeds: dict[tuple[Size, str], list[ResultRow]] = {}
+    for of_seed in group_by(splits, "seed").values():
+        for row in _mean_rows(model, of_seed):
+            of_seeds.setdefault((row["calibration"], row["subject"]), []).append(row)
+    return [result_row({**row, **_seed_spread(of_seeds[row["calibration"], row["subject"]])}) for row in rows]
+
+
+def _seed_spread(of_seeds: Sequence[ResultRow]) -> Metrics:
+    """Of one row as each seed alone gives it: how far its test metrics differ between them."""
+    spread = mean_and_spread([{name: metric_of(row, name) for name in METRICS} for row in of_seeds])
+    return {"n_seeds": len(of_seeds)} | {
+        f"{name}_seed_sd": spread[f"{name}_sd"] for name in METRICS if f"{name}_sd" in spread
+    }
+
+
+def _mean_rows(model: str, splits: Sequence[SplitScores]) -> list[ResultRow]:
     rows = []
     for size, sized in group_by(splits, "calibration").items():
         by_subject = {subject: summarise(of_subject) for subject, of_subject in group_by(sized, "subject").items()}

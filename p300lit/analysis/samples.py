@@ -12,7 +12,7 @@ from p300lit.analysis.types import ScoredSplit, Size
 from p300lit.protocols import POOLED
 from p300lit.scoring import statistics
 from p300lit.scoring.metrics import FLASH_METRICS
-from p300lit.scoring.statistics import Estimate
+from p300lit.scoring.statistics import Estimate, Variance
 
 NEEDS_REPEATS, NEEDS_SUBJECTS, NEEDS_CACHE, NEEDS_DATA, NEEDS_FOLDS = (
     f"no test: needs {what}" for what in ("repeats", "subjects", "the cache", "more test data", "folds")
@@ -21,7 +21,7 @@ WHY_UNTESTED = {
     NEEDS_REPEATS: "The result of a network, a resampled balance or a class of your own can depend on its seed, and "
     "one training cannot show how much. A verdict on them needs protocol.repeats, best 5 or more.",
     NEEDS_SUBJECTS: "At calibration 0 all repeats share one pretrained network, so they cannot show how much it "
-    "depends on its seed. A verdict needs several subjects.",
+    "depends on its seed. A verdict needs several subjects or seeds.",
     NEEDS_CACHE: "The test set's subjects are its independent observations, but these predictions do not say whose "
     "flash is whose, and the cached epochs are gone. Run the study again to restore them.",
     NEEDS_DATA: "A class of the test set holds only one independent observation, which shows no variance.",
@@ -43,6 +43,7 @@ class Sample:
     placed: np.ndarray | None = None
     clusters: Clusters | None = None
     lacks: str | None = None  # a key of `WHY_UNTESTED`
+    of_seeds: tuple["Sample", ...] = ()  # where each seed has drawn other test sets from the same flashes
 
     def minus(self, other: "Sample") -> "Sample":
         return self._sum(1, other, -1)
@@ -62,21 +63,32 @@ class Sample:
             placed=placed,
             clusters=self.clusters and other.clusters and self.clusters.joined(other.clusters),
             lacks=self.lacks or other.lacks,
+            of_seeds=tuple(
+                ours._sum(weight, theirs, its_weight)
+                for ours, theirs in zip(self.of_seeds, other.of_seeds, strict=True)
+            ),
         )
 
     def estimate(self, alpha: float, *, corrected: bool = True) -> Estimate:
-        values, mean, sources = self.values, float(self.values.mean()), []
+        """Seeds that resample the same flashes are no new evidence, so their mean is as unsure as one of them."""
+        by_seed = [sample._variances(corrected) for sample in self.of_seeds or [self]]
+        sources = [replace(one, value=one.value / len(by_seed)) for variances in by_seed for one in variances]
+        return statistics.t_estimate(float(self.values.mean()), sources if all(by_seed) else [], alpha)
+
+    def _variances(self, corrected: bool) -> list[Variance]:
+        """The sources of the mean's variance. There are none if it cannot be estimated."""
+        values, sources = self.values, []
         if corrected and self.test_set is not None:  # meeting the same test set again is no new evidence
             values = np.bincount(self.test_set, values) / np.bincount(self.test_set)
         if corrected and self.label is not None and self.placed is not None:
             sampling = self.clusters and statistics.sampling_variance(self.label, self.placed, self.clusters.index)
             if not sampling:
-                return Estimate(mean, None, None, None)
+                return []
             sources.append(sampling)
         if len(values) > 1:
             spread = statistics.spread_variance(values, self.test_to_train * corrected)
             sources.append(replace(spread, freedom=min(spread.freedom, self.freedom)) if corrected else spread)
-        return statistics.t_estimate(mean, sources, alpha)
+        return sources
 
     def interval(self, alpha: float, *, highest: float = 1.0) -> Estimate:
         """Of one model's score, which lies between 0 and `highest`."""
@@ -89,12 +101,26 @@ class Sample:
 
 
 def _sample(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Traits, metric: str) -> Sample:
-    """Of one subject and size."""
+    """Of one subject and size. Seeds that meet the same test sets count as repeats do."""
+    by_seed = list(group_by(splits, "seed").values()) if "seed" in splits[0] else []
+    test_sets = {frozenset(split["row"].tobytes() for split in of_seed) for of_seed in by_seed}
+    if len(test_sets) <= 1:
+        return _of_repeats(stored, splits, traits, metric)
+    of_seeds = tuple(_of_repeats(stored, of_seed, traits, metric) for of_seed in by_seed)
+    first, mean = of_seeds[0], _pooled(splits, metric)
+    return replace(first, values=first.values - first.values.mean() + mean, of_seeds=of_seeds)
+
+
+def _of_repeats(stored: StoredStudy, splits: Sequence[ScoredSplit], traits: Traits, metric: str) -> Sample:
     splits = sorted(splits, key=lambda split: (split["fold"], split["repeat"]))
+    has_one_training = traits.network and traits.pretrains and splits[0]["calibration"] == 0  # for each seed
+    has_seeds = len({split.get("seed") for split in splits}) > 1
+    if has_one_training and has_seeds:
+        splits = [split for split in splits if split["repeat"] == 0]
     first, values = splits[0], np.array([split["test"][metric] for split in splits])
     ratio = float(np.mean([split["n_test"] / split["n_train"] if split["n_train"] else 0 for split in splits]))
     sample = Sample(values, test_to_train=ratio)
-    if traits.network and traits.pretrains and first["calibration"] == 0:
+    if has_one_training and not has_seeds:
         sample = replace(sample, lacks=NEEDS_SUBJECTS)
     elif traits.random and len(splits) == 1 and first["calibration"] != 0:
         sample = replace(sample, lacks=NEEDS_REPEATS)

@@ -1,9 +1,7 @@
 """What the workspace remembers of a study, as JSON that is quick to read without the stores."""
 
 import copy
-import logging
 import textwrap
-import zipfile
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -26,9 +24,9 @@ from p300lit.analysis.types import (
     StudyFacts,
     UnitResult,
 )
-from p300lit.analysis.unpacking import MANIFEST, unpacked
-from p300lit.errors import UserError, listing, suggest
-from p300lit.files import DamagedFile, Ledger, read_bundle, read_either, read_json, safe_name, write_twice
+from p300lit.analysis.unpacking import MANIFEST
+from p300lit.errors import UserError, listing
+from p300lit.files import Ledger, digest, read_bundle, read_either, read_json, safe_name, write_twice
 from p300lit.migrations import upgraded_folder, with_inherited_facts
 from p300lit.models import users_kinds_in
 from p300lit.protocols import POOLED
@@ -37,7 +35,6 @@ from p300lit.tracking.workspace import Workspace
 if TYPE_CHECKING:
     from p300lit.study.schema import Compare
 
-log = logging.getLogger(__name__)
 LEDGER = "fits.txt"
 # The shades of Matplotlib's tab20.
 _DARK = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf")
@@ -54,39 +51,6 @@ class StoredStudy:
         self.workspace, self.name = workspace, name
         self.folder = upgraded_folder(workspace.root, workspace.studies / safe_name(name))
 
-    @classmethod
-    def all(cls, workspace: Workspace) -> list[Self]:
-        """The workspace's studies, the one that ran last at the end."""
-        files = sorted(workspace.studies.glob("*/study.json*"), key=lambda path: path.stat().st_mtime)
-        latest_first = dict.fromkeys(path.with_name("study.json") for path in reversed(files))
-        return [cls(workspace, facts["name"]) for facts in map(read_either, reversed(latest_first)) if facts]
-
-    @classmethod
-    def find(cls, workspace: Workspace, word: str) -> Self:
-        """By its name, by the file that defines it, or by its pack."""
-        if not cls(workspace, word).exists and (word.endswith(".zip") or zipfile.is_zipfile(word)):
-            root, name = unpacked(Path(word))
-            return cls(Workspace(root), name)
-        if not cls(workspace, word).exists and Path(word).is_file():
-            from p300lit.study.yaml_file import read_document
-
-            value = read_document(Path(word)).value
-            if isinstance(value, Mapping):
-                word = str(value.get("name", Path(word).stem))
-        stored = cls(workspace, word)
-        if stored.exists:
-            for path in stored.unreadable():
-                log.warning(str(DamagedFile(path)))
-            return stored
-        if any(stored.folder.glob("*.result.json")):
-            raise DamagedFile(stored.folder / "study.json")
-        names = [stored.name for stored in cls.all(workspace)]
-        if names:
-            advice = suggest(word, names)
-        else:
-            advice = "Start it with `p300lit run`, or pass --workspace."
-        raise UserError(f"The workspace {workspace.root} has no study '{word}'. {advice}")
-
     @cached_property
     def facts(self) -> StudyFacts:
         """Empty unless the study `exists`."""
@@ -95,6 +59,35 @@ class StoredStudy:
     @property
     def exists(self) -> bool:
         return bool(self.facts)
+
+    @property
+    def parts(self) -> list["StoredStudy"]:
+        """The studies that hold its files: itself, unless it has several seeds or `datasets`."""
+        return [self]
+
+    @property
+    def sets(self) -> dict[str | None, "StoredStudy"]:
+        """Each of its `datasets` as a study, with all seeds. Without that key, itself under None."""
+        return {None: self}
+
+    @property
+    def seeds(self) -> list[int]:
+        return list(dict.fromkeys(part.facts["study"]["seed"] for part in self.parts))
+
+    def part_for(self, subject: str | None) -> tuple["StoredStudy", str | None]:
+        """The part that gives this subject's decoder and settings, and the subject's name in it."""
+        return self, subject
+
+    def tests_new_people(self, subject: str) -> bool:
+        """Whether the test sets under this subject's name are of several people, whom training has not seen."""
+        from p300lit.protocols.settings import holds_out_subjects  # loads pydantic
+
+        are_several = subject == POOLED and len(self.facts["data"]["subjects"]) > 1
+        return are_several and holds_out_subjects(self.facts["study"]["protocol"])
+
+    def has_todays_data(self, model: str) -> bool:
+        """Whether this revision of the model was run on the data that the study has now."""
+        return digest(model, self.facts["data"]["key"], self.definition(model)) == self.facts["models"][model]
 
     @property
     def is_packed(self) -> bool:

@@ -32,6 +32,13 @@ class Effort(TypedDict):
     seconds_per_flash: float | None  # with the pauses between characters; None where flashes have no times
 
 
+class PartFacts(TypedDict):
+    """What a part of a study differs in from the others. All else is None."""
+
+    dataset: str | None
+    seed: int | None
+
+
 class EnteredFacts(TypedDict):
     """What the engine knows of a study as it starts. An upgraded study may lack the keys that are not required."""
 
@@ -52,6 +59,8 @@ class EnteredFacts(TypedDict):
     checks_fits: NotRequired[bool]  # whether those were restored through their hooks, and checked
     cells: NotRequired[dict[str, dict[str, Any]]]  # the models that `vary` has made: see `Cell`
     machine: NotRequired[dict[str, str]]  # its `system` and `processor`
+    part_of: NotRequired[str]  # the name of the study that this is a part of
+    part: NotRequired[PartFacts]
 
 
 class StudyFacts(EnteredFacts):
@@ -79,6 +88,7 @@ class SplitScores(TypedDict):
     calibration: Size
     fold: str  # empty where all repeats share one test set
     repeat: int
+    seed: NotRequired[int]  # in a study that has several
     n_train: int  # with the validation flashes
     n_test: int
     n_target: int  # among the test flashes
@@ -197,10 +207,13 @@ class ResultRow(TypedDict):
     model: str
     subject: str
     calibration: Size
+    dataset: NotRequired[str | None]  # see `set_of_subjects`
     n_splits: int
     n_test: int
     auc: float | None
     auc_sd: float | None
+    n_seeds: NotRequired[int]  # this and the next: in a study that has several
+    auc_seed_sd: NotRequired[float]
     accuracy: float | None
     overlap: float
     fit_seconds: float

@@ -26,7 +26,8 @@ def unit_decoder(stored: StoredStudy, unit: UnitResult) -> Decoder:
 
 def winning_decoder(stored: StoredStudy, model: str | None, subject: str | None, trust: bool) -> Decoder:
     """The choice goes by validation scores alone, at the largest calibration size."""
-    results = stored.require_workspace("a decoder").results()
+    stored, subject = stored.require_workspace("a decoder").part_for(subject)
+    results = stored.results()
     if not results:
         raise UserError(f"The study '{stored.name}' has no results yet.")
     if model and model not in results:

@@ -3,6 +3,7 @@
 import logging
 from typing import TYPE_CHECKING
 
+from p300lit.analysis.finding import find_study
 from p300lit.analysis.results import result_rows
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ComparisonRow
@@ -28,11 +29,11 @@ class OpenStudy:
         data = counted(len(facts["data"]["subjects"]), "simulated subject" if facts["data"]["simulated"] else "subject")
         return f"<Study '{self._stored.name}': {data}; {listing(facts['models'], 4)}>"
 
-    def results(self) -> "pd.DataFrame":
+    def results(self, *, datasets: bool = False) -> "pd.DataFrame":
         """The rows of `p300lit.results`."""
         import pandas as pd
 
-        return pd.DataFrame(result_rows(self._stored))
+        return pd.DataFrame(result_rows(self._stored, datasets=datasets))
 
     def trials(self) -> "pd.DataFrame":
         """The rows of `p300lit.trials`. There are none if nothing was searched."""
@@ -49,12 +50,15 @@ class OpenStudy:
 
         return prediction_table(self._stored)
 
-    def compare(self) -> "pd.DataFrame":
+    def compare(self, *, datasets: bool = False) -> "pd.DataFrame":
         """The paired tests of `results --compare`, with those over all subjects first."""
         import pandas as pd
 
         from p300lit.analysis.comparison import Comparisons
+        from p300lit.analysis.set_effects import effect_rows
 
+        if datasets:
+            return pd.DataFrame(effect_rows(Comparisons(self._stored)))
         pairs = sorted(Comparisons(self._stored).pairs(), key=lambda pair: pair["subject"] != POOLED)
         return pd.DataFrame(pairs, columns=list(ComparisonRow.__annotations__))
 
@@ -81,7 +85,8 @@ def open_study(study: Where, *, workspace: Where = "mlruns") -> OpenStudy:
     Returns
     -------
     OpenStudy
-        Its `results()`, `trials()` and `compare()` are DataFrames of what the commands of these names print.
+        Its `results()`, `trials()` and `compare()` are DataFrames of what the commands of these names print, and
+        the first and the last take ``datasets=True`` for ``--datasets``.
         `predictions()` has a row for each test flash of each split, with `model`, `subject`, `calibration`, `fold`,
         `repeat`, `row` (the flash's number), `label` (-1 if unknown) and `score`. `plot(name)` gives one of the
         report's figures, such as 'ranking', 'roc' or 'erp', as a matplotlib Figure.
@@ -99,7 +104,7 @@ def open_study(study: Where, *, workspace: Where = "mlruns") -> OpenStudy:
     >>> study.predictions().groupby("repeat").size().tolist()
     [60, 60]
     """
-    stored = StoredStudy.find(Workspace(workspace), str(study))
+    stored = find_study(Workspace(workspace), str(study))
     for warning in corrections_of(stored.facts):
         logging.getLogger(__name__).warning(warning)
     return OpenStudy(stored)

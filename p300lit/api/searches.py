@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.finding import find_study
 from p300lit.api.paths import Where
+from p300lit.errors import UserError
 from p300lit.tracking.workspace import Workspace
 
 
@@ -44,7 +45,7 @@ def trials(
     """
     from p300lit.sweep.listing import trial_rows
 
-    return [dict(row) for row in trial_rows(StoredStudy.find(Workspace(workspace), str(study)), model, subject)]
+    return [dict(row) for row in trial_rows(find_study(Workspace(workspace), str(study)), model, subject)]
 
 
 def best(
@@ -158,6 +159,8 @@ def objective(
     from p300lit.study.loading import load_study
 
     loaded = load_study(study, overrides)
+    if loaded.parts:
+        raise UserError("An objective scores one seed on one data set. Give `seed` one value, and no `datasets`.")
 
     from p300lit.analysis.repair import require_whole
     from p300lit.engine.optuna_objective import Objective

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from p300lit.analysis.finding import all_studies, find_study
 from p300lit.analysis.results import result_rows
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ImportanceRow, StatusRow
 from p300lit.api.paths import Where, optional_path
-from p300lit.errors import ModelsFailed
+from p300lit.errors import ModelsFailed, UserError
 from p300lit.tracking.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -96,7 +97,11 @@ def run(
     deletion = Deletion(place, loaded.study.name, storage, tracking_uri)
     if deletion.has_begun:
         deletion.carry_out()
-    repair(place, loaded.study.name)
+    if register and len({one.part.dataset for one in loaded.parts if one.part}) > 1:
+        raise UserError(
+            "--register takes the winner of one data set. Leave the others out with --set datasets.NAME=null."
+        )
+    repair(place, loaded.study.name, [one.study.name for one in loaded.parts])
     with open_pool(workers, device, scheduler, place.cache) as pool:
         from p300lit.engine.runner import Backends, run_study
         from p300lit.report.mlflow_overview import check_model_name, present, register_winners
@@ -116,7 +121,7 @@ def run(
     if finished.failures:
         raise ModelsFailed("\n".join(f"The model '{name}' failed: {why}" for name, why in finished.failures.items()))
     if register:
-        register_winners(finished.stored, finished.experiment, register)
+        register_winners(finished.stored.parts[0], finished.experiment, register)
     return _rows(finished.stored)
 
 
@@ -124,11 +129,11 @@ def _unshown(name: str, done: int, total: int) -> None:
     pass
 
 
-def _rows(stored: StoredStudy) -> Rows:
-    return [dict(row) for row in result_rows(stored)]
+def _rows(stored: StoredStudy, *, datasets: bool = False) -> Rows:
+    return [dict(row) for row in result_rows(stored, datasets=datasets)]
 
 
-def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
+def results(study: Where, *, workspace: Where = "mlruns", datasets: bool = False) -> Rows:
     """The scores of a study's finished models.
 
     Parameters
@@ -137,6 +142,8 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
         The study's name, the file that defines it, or its pack.
     workspace : str or path, default 'mlruns'
         The folder that holds the studies.
+    datasets : bool, default False
+        Whether to give a row for each `model`, `dataset` and `calibration` size in place of the usual ones.
 
     Returns
     -------
@@ -157,10 +164,10 @@ def results(study: Where, *, workspace: Where = "mlruns") -> Rows:
     """
     from p300lit.migrations import corrections_of
 
-    stored = StoredStudy.find(Workspace(workspace), str(study))
+    stored = find_study(Workspace(workspace), str(study))
     for warning in corrections_of(stored.facts):
         logging.getLogger(__name__).warning(warning)
-    return _rows(stored)
+    return _rows(stored, datasets=datasets)
 
 
 def importance(study: Where, *, workspace: Where = "mlruns") -> list[ImportanceRow]:
@@ -194,7 +201,7 @@ def importance(study: Where, *, workspace: Where = "mlruns") -> list[ImportanceR
     """
     from p300lit.sweep.importance import searched_models
 
-    models = searched_models(StoredStudy.find(Workspace(workspace), str(study)))
+    models = searched_models(find_study(Workspace(workspace), str(study)))
     for note in (note for model in models for note in model.notes()):
         logging.getLogger(__name__).warning(note)
     return [row for model in models for row in model.rows()]
@@ -227,7 +234,7 @@ def status(study: Where | None = None, *, workspace: Where = "mlruns") -> list[S
     [('lda', 'finished', 2, 2)]
     """
     place = Workspace(workspace)
-    studies = [StoredStudy.find(place, str(study))] if study else StoredStudy.all(place)
+    studies = [find_study(place, str(study))] if study else all_studies(place)
     return [row for stored in studies for row in stored.status()]
 
 
@@ -264,7 +271,7 @@ def write_report(
     """
     from p300lit.report.page import write_page
 
-    return write_page(StoredStudy.find(Workspace(workspace), str(study)), optional_path(out), optional_path(export))
+    return write_page(find_study(Workspace(workspace), str(study)), optional_path(out), optional_path(export))
 
 
 def winner(
@@ -310,4 +317,4 @@ def winner(
     """
     from p300lit.analysis.winner import winning_decoder
 
-    return winning_decoder(StoredStudy.find(Workspace(workspace), str(study)), model, subject, trust)
+    return winning_decoder(find_study(Workspace(workspace), str(study)), model, subject, trust)

@@ -58,7 +58,7 @@ def _bars(*columns: "ProgressColumn") -> Iterator[Bars]:
     from rich.table import Column
 
     console = Console(stderr=True)
-    name = progress.TextColumn("{task.description}", markup=False, table_column=Column(max_width=16, no_wrap=True))
+    name = progress.TextColumn("{task.description}", markup=False, table_column=Column(max_width=24, no_wrap=True))
     shown = progress.Progress(
         name,
         progress.BarColumn(10),

@@ -26,10 +26,10 @@ Subjects = Annotated[bool, Option("--subjects", help="Also show each subject's s
 
 
 def _stored(workspace: Path, study: str) -> "StoredStudy":
-    from p300lit.analysis.stored_study import StoredStudy
+    from p300lit.analysis.finding import find_study
     from p300lit.tracking.workspace import Workspace
 
-    return StoredStudy.find(Workspace(workspace), study)
+    return find_study(Workspace(workspace), study)
 
 
 def _show(
@@ -49,7 +49,9 @@ def _show(
         )
         print_rows(pairs, lambda: [tables.comparison_table(of_all + of_each)], comparisons.notes(pairs), form)
         return
+    from p300lit.analysis.data_sets import compares_sets, set_rows
     from p300lit.report.text.choices import chosen_table
+    from p300lit.report.text.data_sets import scores_by_set
     from p300lit.report.text.summary import Summary
 
     rows, brief = result_rows(stored), form == Format.table
@@ -77,9 +79,28 @@ def _show(
         print_rows(rows, lambda: list(filter(None, [scores, verdict.chosen])), [*choices, *notes], form)
     else:
         print_rows(rows, lambda: [scores], [*verdict.answer, *choices, *notes], form)
+    if compares_sets(stored):
+        print()
+        print_rows(rows, lambda: [scores_by_set(set_rows(stored), stored.compare.metric)], [], form)
     if subjects:
         print()
         print_rows(rows, lambda: in_full, spread(in_full[0], by_subject=True), form)
+
+
+def _show_sets(stored: "StoredStudy", form: Format, *, compare: bool) -> None:
+    from p300lit.analysis.comparison import Comparisons
+    from p300lit.analysis.notes import study_notes
+    from p300lit.analysis.results import result_rows
+    from p300lit.analysis.set_effects import effect_rows
+    from p300lit.report.text import data_sets
+
+    if compare:
+        effects = effect_rows(Comparisons(stored))
+        print_rows(effects, lambda: [data_sets.effects_table(effects)], [data_sets.EFFECTS_NOTE], form)
+        return
+    rows = result_rows(stored, datasets=True)
+    notes = [data_sets.SPREAD_NOTE, *study_notes(stored)]
+    print_rows(rows, lambda: [data_sets.sets_table(rows, stored.compare.metric)], notes, form)
 
 
 def _next_steps(name: str, workspace: Path, tracking_uri: str | None) -> str:
@@ -173,8 +194,14 @@ def results(
     compare: Annotated[bool, Option("--compare", help="Print paired tests between the models instead.")] = False,
     workspace: WorkspaceOption = WORKSPACE,
     subjects: Subjects = False,
+    datasets: Annotated[bool, Option("--datasets", help="Give each data set's scores, or its paired tests.")] = False,
 ) -> None:
     """Print a study's scores."""
+    if datasets and subjects:
+        raise UserError("Give either --datasets or --subjects.")
+    if datasets:
+        _show_sets(_stored(workspace, study), format, compare=compare)
+        return
     _show(_stored(workspace, study), format, compare=compare, subjects=subjects)
 
 
@@ -270,15 +297,16 @@ def list_() -> None:
 
 def _experiment(place: "Workspace", study: str | None) -> str:
     """A study that only `p300lit.objective` has used has runs too."""
-    from p300lit.analysis.stored_study import StoredStudy
+    from p300lit.analysis.finding import all_studies, find_study
     from p300lit.files import read_json
 
     of_objectives = [facts["name"] for facts in map(read_json, sorted(place.studies.glob("*/objective.json"))) if facts]
     if study:
         if study in of_objectives:
             return study
-        return StoredStudy.find(place, study).require_workspace("the UI").name
-    names = of_objectives + [stored.name for stored in StoredStudy.all(place)]
+        stored = find_study(place, study).require_workspace("the UI")
+        return stored.facts.get("part_of", stored.name)
+    names = of_objectives + [stored.name for stored in all_studies(place)]
     if not names:
         raise UserError(f"{place.root} holds no studies. Run one first, or pass --workspace.")
     return names[-1]
@@ -293,8 +321,8 @@ def ui(
     tracking_uri: TrackingUri = None,
 ) -> None:
     """Serve the MLflow UI on this machine, and print the link to a study's runs."""
+    from p300lit.analysis.finding import study_named
     from p300lit.analysis.repair import require_whole
-    from p300lit.analysis.stored_study import StoredStudy
     from p300lit.report.mlflow_overview import present_stored
     from p300lit.tracking import ui as servers
     from p300lit.tracking.workspace import Workspace
@@ -304,7 +332,7 @@ def ui(
     if not (storage if optuna else tracking_uri):
         require_whole(place, "optuna.db" if optuna else "mlflow.db")
     place.prepare()
-    if not optuna and (stored := StoredStudy(place, name)).exists:
+    if not optuna and (stored := study_named(place, name)).exists:
         present_stored(stored, tracking_uri)
     if optuna:
         server = servers.optuna_ui(place, storage, port)

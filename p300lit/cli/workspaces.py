@@ -49,12 +49,12 @@ def pack(
     workspace: WorkspaceOption = WORKSPACE,
 ) -> None:
     """Write a study, its results and its report as one zip file, without EEG."""
-    from p300lit.analysis.stored_study import StoredStudy
+    from p300lit.analysis.finding import find_study
     from p300lit.files import safe_name
     from p300lit.report.pack import write_pack
     from p300lit.tracking.workspace import Workspace
 
-    stored = StoredStudy.find(Workspace(workspace), study)
+    stored = find_study(Workspace(workspace), study)
     out = out or Path(f"{safe_name(stored.name)}.zip")
     of_people = write_pack(stored, out, erps=erps, decoders=decoders, trust=trust)
     print(out)

@@ -2,23 +2,25 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 
 import numpy as np
 import optuna
 
+from p300lit.analysis.part_list import subject_in
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ModelResult
 from p300lit.data.epoching.cache import open_epochs
 from p300lit.engine.key_check import check_keys_here
-from p300lit.engine.runner import planning
+from p300lit.engine.planning import planning_parts
 from p300lit.errors import UserError
 from p300lit.files import read_json
 from p300lit.protocols.splits import Split
 from p300lit.study.candidate import Candidate
 from p300lit.study.loading import Loaded
 from p300lit.study.model_plan import ModelPlan
+from p300lit.study.plan import Plan
 from p300lit.sweep.leaders import n_leaders
 from p300lit.sweep.split_metrics import cross_fits
 from p300lit.tracking.workspace import Workspace
@@ -56,12 +58,17 @@ class DryRun:
 
 def dry_run(loaded: Loaded, workspace: Workspace, workers: int, fast: bool | None) -> DryRun:
     """It reads and cuts the recordings into the workspace's cache, and records nothing of the study."""
-    with planning(loaded, workspace, None, fast) as (plan, models, _, _):
+    with planning_parts(loaded, workspace, None, fast) as planned:
+        models = [model for one in planned for model in one.models]
         for model in models:
             if model.searching_units:
                 check_keys_here(model)
-        pace, stored, counted = Pace(plan.store.fast), StoredStudy(workspace, plan.study.name), set[str]()
-        forecasts = [_Forecaster(model, stored, pace, counted).forecast() for model in models if model.units]
+        pace, counted = Pace(planned[0].plan.store.fast), set[str]()
+        forecasts = [
+            _Forecaster(model, StoredStudy(workspace, model.study.name), pace, counted).forecast()
+            for model in models
+            if model.units
+        ]
         cached = {model.epochs(model.base).key: model.epochs(model.base).epochs.X.nbytes for model in models}
     n_missing = sum(forecast.fits - forecast.stored for forecast in forecasts)
     at_once = max(1, _BUSY * min(workers, n_missing))
@@ -69,7 +76,13 @@ def dry_run(loaded: Loaded, workspace: Workspace, workers: int, fast: bool | Non
     processes = 1 if workers == 1 else workers + 1
     largest = max(forecast.bytes_to_fit for forecast in forecasts)
     memory = processes * _PER_PROCESS + sum(cached.values()) + workers * largest
-    return DryRun(plan.splits, forecasts, workers, seconds, memory)
+    return DryRun([split for one in planned for split in _named_splits(one.plan)], forecasts, workers, seconds, memory)
+
+
+def _named_splits(plan: Plan) -> list[Split]:
+    """With their subjects' names in the whole study."""
+    dataset = plan.part.dataset if plan.part else None
+    return [replace(split, subject=subject_in(dataset, split.subject)) for split in plan.splits]
 
 
 class _Forecaster:
@@ -91,7 +104,7 @@ class _Forecaster:
         if n_stored < n_fits:
             seconds += _PER_MODEL * len(model.units)
         n_trials = model.n_trials * len(model.searching_units)
-        return Forecast(model.name, n_trials, n_fits, n_stored, seconds, max(map(self._bytes, fixed), default=0))
+        return Forecast(model.title, n_trials, n_fits, n_stored, seconds, max(map(self._bytes, fixed), default=0))
 
     def _search(self) -> tuple[int, int, float]:
         """Its fits with those of its winners' tests, how many are stored, and the seconds that the others take."""

@@ -75,7 +75,9 @@ class ModelLogger:
         tags = {"model": model.name, "kind": model.entry.kind, "data": model.plan.dataset.key}
         tags |= {"seed": str(model.study.seed), "data_source": model.study.data.source}
         tags[COLOUR] = stored.colours()[model.name]
-        self.runs = ModelRuns(stores, revision_title(model.name, stored.revision(model.name)), tags)
+        if model.plan.part and model.plan.part.dataset:
+            tags["dataset"] = model.plan.part.dataset
+        self.runs = ModelRuns(stores, model.titled(revision_title(model.name, stored.revision(model.name))), tags)
         # Otherwise a unit's test is logged in the run of the trial that won it.
         self.has_test_runs = len(model.units) > len(model.searching_units) or model.study.sweep.keep > 1
 

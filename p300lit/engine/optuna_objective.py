@@ -16,7 +16,7 @@ import optuna
 from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.description.survey import match_names
-from p300lit.engine.runner import planning
+from p300lit.engine.planning import planning
 from p300lit.errors import RetryableError, UserError, suggest
 from p300lit.files import digest, write_json
 from p300lit.migrations import stored_name

@@ -34,10 +34,10 @@ class ModelProgress:
         self.n_splits = self.untested.total()
         self.total = self.n_splits + model.n_trials * len(model.searching_units)
         self._lock, self._due = threading.Lock(), 0.0
-        on_progress(model.name, 0, self.total)
+        on_progress(model.title, 0, self.total)
 
     def already_finished(self) -> None:
-        self.on_progress(self.model.name, self.total, self.total)
+        self.on_progress(self.model.title, self.total, self.total)
 
     def stage(self, subject: str, stage: str) -> str:
         """Note what is being done for a subject, and return what was being done before."""
@@ -56,7 +56,7 @@ class ModelProgress:
         if not isinstance(self.on_progress, Display):
             return
         best = self._best_score()
-        self.on_progress.doing(self.model.name, stage if best is None else f"best {best:.3f}, {stage}")
+        self.on_progress.doing(self.model.title, stage if best is None else f"best {best:.3f}, {stage}")
 
     def _best_score(self) -> float | None:
         """On validation data. Of several searches, the mean of those that have a complete trial."""
@@ -78,7 +78,7 @@ class ModelProgress:
         with self._lock:
             done = self.n_splits - self.untested.total()
             done += sum(max(self.model.n_trials - search.remaining, 0) for search in self.searches)
-            self.on_progress(self.model.name, done, self.total)
+            self.on_progress(self.model.title, done, self.total)
             began = time.monotonic()
             if began < self._due and state is None:
                 return

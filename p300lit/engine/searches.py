@@ -42,7 +42,7 @@ def open_searches(
             "signature": model.signature,
             "tags": {**tags, **unit.search_tags},
         }
-        facts |= {"title": f"{title} {unit.search}".strip()}
+        facts |= {"title": f"{model.titled(title)} {unit.search}".strip()}
         # At calibration 0 a trial's curve is the sources', which stands in the run of its pretraining.
         facts["logs_curves"] = unit.tuning[0].calibration != 0
         name = "/".join(filter(None, (model.study.name, title, unit.search)))
@@ -52,7 +52,7 @@ def open_searches(
     count = sum(len(start.trials) for start in starts if start.is_restored)
     if count:
         log.warning(
-            f"{model.name}: Optuna's storage had lost the search, so its {counted(count, 'trial')} are restored."
+            f"{model.title}: Optuna's storage had lost the search, so its {counted(count, 'trial')} are restored."
         )
     offered = sum(start.offered for start in starts)
     if offered:
@@ -60,7 +60,7 @@ def open_searches(
         full = not any(search.remaining for search in searches)
         advice = " They fill sweep.trials; raise it to try new values." if full else ""
         log.warning(
-            f"{model.name}: kept {kept} of {counted(offered, 'earlier trial')}, which still fit the search.{advice}"
+            f"{model.title}: kept {kept} of {counted(offered, 'earlier trial')}, which still fit the search.{advice}"
         )
     return searches
 
@@ -113,7 +113,7 @@ def _inherit(model: ModelPlan, stores: Stores, stored: StoredStudy, unit: Unit) 
     earlier = []
     for number, revision in reversed(list(enumerate(stored.facts["history"][model.name], 1))):
         if comparable(model, revision):
-            title = f"{revision_title(model.name, number)} {unit.search}".strip()
+            title = f"{model.titled(revision_title(model.name, number))} {unit.search}".strip()
             earlier += TrialStorage.stored_trials(stores, revision["signature"], title)
     fitting = still_fitting(model, earlier)
     again = [trial for trial in fitting if trial.state == "pruned" and model.study.sweep.pruner == "none"]

@@ -7,6 +7,7 @@ from p300lit.migrations.code_names import former_names, read_aliases, stored_nam
 from p300lit.migrations.defaults import CURRENT, Edition, edition_of, stated_preprocessing
 from p300lit.migrations.marks import Marks
 from p300lit.migrations.outdated import (
+    NOTED_MESSAGES,
     corrections_of,
     is_outdated,
     notes_on,
@@ -23,6 +24,7 @@ from p300lit.migrations.views import FORMER_VIEW
 __all__ = [
     "CURRENT",
     "FORMER_VIEW",
+    "NOTED_MESSAGES",
     "Edition",
     "Marks",
     "corrections_of",

@@ -10,6 +10,7 @@ from p300lit.migrations.readings import misreading
 from p300lit.migrations.unchecked_fits import unchecked_note
 
 Plain = Mapping[str, Any]
+NOTED_MESSAGES = ("cautions", "corrections")  # the keys of an upgraded study's facts that hold sentences
 
 
 def is_outdated(result: Plain, *, is_searched: bool, adapts: bool, whitens_several_subjects: bool) -> bool:

@@ -3,6 +3,7 @@
 import logging
 
 from p300lit.analysis.comparison import Comparisons
+from p300lit.analysis.data_sets import compares_sets, set_rows
 from p300lit.analysis.results import with_gains
 from p300lit.analysis.selection import best_on_validation, decoder_subjects, disagreement
 from p300lit.analysis.stored_study import StoredStudy
@@ -10,6 +11,7 @@ from p300lit.errors import UserError, counted, listing, redact
 from p300lit.files import safe_name
 from p300lit.protocols import POOLED
 from p300lit.report.text.conclusions import verdict_of
+from p300lit.report.text.data_sets import scores_by_set
 from p300lit.report.text.tables import Table
 from p300lit.study.schema import Sweep
 from p300lit.tracking.descriptions import DESCRIPTION, as_markdown, describe_run, offer_to_experiment
@@ -31,11 +33,12 @@ def present(stored: StoredStudy, experiment: Experiment) -> None:
         log.info(f"In MLflow, this study is the experiment '{experiment.title}'.")
     whole, by_model = _descriptions(stored)
     offer_to_experiment(experiment, _views(stored) | {DESCRIPTION: whole})
-    experiment.mark_superseded(stored.facts["models"].values())
-    for model, text in by_model.items():
-        parent = experiment.known.get(stored.facts["models"][model])
-        if parent:
-            describe_run(experiment, parent, text, _pretraining_runs(stored, experiment, model))
+    experiment.mark_superseded(signature for part in stored.parts for signature in part.facts["models"].values())
+    for part in stored.parts:
+        for model, text in (by_model if part is stored else _descriptions(part)[1]).items():
+            parent = experiment.known.get(part.facts["models"][model])
+            if parent:
+                describe_run(experiment, parent, text, _pretraining_runs(part, experiment, model))
     experiment.colour_runs(stored.colours())
     _tell_of_deleted(stored, experiment)
 
@@ -58,14 +61,17 @@ def _views(stored: StoredStudy) -> dict[str, str]:
         if names:
             searches[model] = names
     results = stored.results()
-    subjects = [subject for subject in decoder_subjects(results) if subject != POOLED]
+    named = dict.fromkeys(subject for part in stored.parts for subject in decoder_subjects(part.results()))
+    subjects = [subject for subject in named if subject != POOLED]
+    differing = [tag for tag, values in (("dataset", stored.sets), ("seed", stored.seeds)) if len(values) > 1]
     sizes = {unit["calibration"] for result in results.values() for unit in result["units"]}
     return saved_views(
         searches,
         Sweep(**stored.facts["study"]["sweep"]).direction == "minimize",
         subjects if len(subjects) > 1 else [],
         has_sizes=len(sizes) > 1,
-        has_units=any(len(result["units"]) > 1 for result in results.values()),
+        has_units=any(len(result["units"]) > 1 for result in stored.parts[0].results().values()),
+        part_tags=differing,
     )
 
 
@@ -91,6 +97,8 @@ def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
     notes = [f"No results yet for {listing(waiting)}."] if waiting else []
     if stored.facts["data"]["simulated"]:
         notes.append("The data are simulated.")
+    if len(stored.seeds) > 1:
+        notes.append(f"Scores are means over {len(stored.seeds)} seeds, each of which has its own runs.")
     caveats, by_model = " ".join(notes), {}
     for model, score in verdict.scores.items():
         chosen = verdict.chosen and Table(
@@ -101,6 +109,8 @@ def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
         by_model[model] = _markdown(*blocks, chosen if chosen and chosen.rows else None, whole)
     description = stored.facts["study"].get("description")
     answer = [*verdict.answer[:1], verdict.curves, *verdict.answer[1:]]
+    if compares_sets(stored):
+        answer.append(scores_by_set(set_rows(stored), stored.compare.metric))
     whole = _markdown(*answer, caveats, *verdict.choices.values(), verdict.chosen, description)
     return whole, by_model
 
@@ -118,22 +128,23 @@ def _tell_of_deleted(stored: StoredStudy, experiment: Experiment) -> None:
             f"the workspace. {_REBUILD}"
         )
         return
-    gone, parts = {run.id for run in experiment.known.values() if run.deleted}, []
+    gone, losses = {run.id for run in experiment.known.values() if run.deleted}, []
     others = set(gone)
-    for model, signature in stored.facts["models"].items():
-        parent, tested = experiment.known.get(signature), {unit["run"] for unit in stored.units(model)}
+    models = [(part, model) for part in stored.parts for model in part.facts["models"]]
+    for part, model in models:
+        parent, tested = experiment.known.get(part.facts["models"][model]), {unit["run"] for unit in part.units(model)}
         if parent and parent.deleted:
-            parts.append(f"the parent run of '{model}'")
+            losses.append(f"the parent run of '{model}'")
             others.discard(parent.id)
         lost = tested & gone
         if lost:
-            parts.append(f"{counted(len(lost), 'run')} with a winning model of '{model}'")
+            losses.append(f"{counted(len(lost), 'run')} with a winning model of '{model}'")
         others -= tested
-    level = logging.WARNING if parts else logging.INFO
+    level = logging.WARNING if losses else logging.INFO
     if others:
-        parts.append(counted(len(others), "other run" if parts else "run"))
-    if parts:
-        log.log(level, f"Deleted in MLflow, and left so: {listing(parts)}. The results are not affected. {_REBUILD}")
+        losses.append(counted(len(others), "other run" if losses else "run"))
+    if losses:
+        log.log(level, f"Deleted in MLflow, and left so: {listing(losses)}. The results are not affected. {_REBUILD}")
 
 
 def register_winners(stored: StoredStudy, experiment: Experiment, name: str) -> None:

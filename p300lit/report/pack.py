@@ -8,14 +8,16 @@ from typing import Any
 
 import yaml
 
+from p300lit.analysis.finding import study_named
 from p300lit.analysis.invocation import invocation
 from p300lit.analysis.local_paths import with_portable_paths, without_folders
+from p300lit.analysis.part_list import record_parts
 from p300lit.analysis.predictions import prediction_table
 from p300lit.analysis.reproduction import expected_of
 from p300lit.analysis.results import result_rows
 from p300lit.analysis.selection import decoder_subjects, size_order
 from p300lit.analysis.stored_study import StoredStudy
-from p300lit.analysis.unpacking import FOLDER, FORMAT, MANIFEST, STUDY_FILE
+from p300lit.analysis.unpacking import FORMAT, MANIFEST, STUDY_FILE, folder_in_pack
 from p300lit.data.settings import Data
 from p300lit.errors import UserError, counted
 from p300lit.files import atomic, read_json, safe_name, write_json, write_text
@@ -24,6 +26,7 @@ from p300lit.models import LABEL_FREE
 from p300lit.report.figures.reliance import reliance
 from p300lit.report.page import write_page
 from p300lit.settings import validate
+from p300lit.study.parts import SECTIONS
 from p300lit.study.schema import Sweep
 from p300lit.study.yaml_file import StudyDumper
 from p300lit.sweep.listing import trial_rows
@@ -53,15 +56,18 @@ def write_pack(stored: StoredStudy, out: Path, *, erps: bool, decoders: bool, tr
     with tempfile.TemporaryDirectory(prefix="p300lit-") as scratch:
         root, top = Path(scratch, "workspace"), Path(scratch, "pack")
         write_json(root / MANIFEST, {})
-        packed = _copy(stored, root, erps=erps)
-        shutil.copytree(packed.folder, top / FOLDER)
+        parts = [_copy(part, root, erps=erps) for part in stored.parts]
+        record_parts(Workspace(root), stored.name, [part.name for part in parts])
+        packed = study_named(Workspace(root), stored.name)
+        for number, part in enumerate(parts):
+            shutil.copytree(part.folder, top / folder_in_pack(number))
         write_json(top / MANIFEST, _manifest(packed))
         write_text(top / "README.txt", _README.format(name=stored.name, of_people=of_people))
         write_text(top / "study.yaml", _study_file(packed))
         _write_tables(packed, top)
         write_page(packed, top / "report.html", None)
-        if decoders:
-            _write_decoders(stored, top / "decoders", trust)
+        for dataset, of_set in stored.sets.items() if decoders else ():
+            _write_decoders(of_set.parts[0], top / "decoders" / (safe_name(dataset) if dataset else ""), trust)
         with atomic(out) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
             for path in sorted(filter(Path.is_file, top.rglob("*"))):
                 archive.write(path, path.relative_to(top))
@@ -125,11 +131,22 @@ def _stated_preprocessing(stored: StoredStudy) -> list[str]:
 def _manifest(packed: StoredStudy) -> dict[str, Any]:
     facts = packed.facts
     software = {"versions": facts["versions"], "machine": facts.get("machine")}
-    return {"pack_format": FORMAT, "study": packed.name, **software, **expected_of(packed)}
+    parts = [part.name for part in packed.parts if part is not packed]
+    return {"pack_format": FORMAT, "study": packed.name, "parts": parts, **software, **expected_of(packed)}
 
 
 def _study_file(packed: StoredStudy) -> str:
-    """Without the defaults that would count as the user's word if they were stated."""
+    by_set = {name: _stated(of_set.parts[0]) for name, of_set in packed.sets.items()}
+    seeds = packed.seeds
+    stated = next(iter(by_set.values())) | {"name": packed.name, "seed": seeds if len(seeds) > 1 else seeds[0]}
+    if None not in by_set:
+        stated = {key: value for key, value in stated.items() if key not in SECTIONS}
+        stated["datasets"] = {name: {key: own[key] for key in SECTIONS if key in own} for name, own in by_set.items()}
+    return yaml.dump(stated, Dumper=StudyDumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def _stated(packed: StoredStudy) -> dict[str, Any]:
+    """The study of one part, without the defaults that would count as the user's word if they were stated."""
     study = packed.facts["study"]
     models = {
         name: {key: value for key, value in entry.items() if value or (key == "transfer" and value is not None)}
@@ -141,8 +158,7 @@ def _study_file(packed: StoredStudy) -> str:
         "models": models,
         "sweep": Sweep(**study["sweep"]).identity(),
     }
-    stated = {key: value for key, value in content.items() if value not in (None, "", {})}
-    return yaml.dump(stated, Dumper=StudyDumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return {key: value for key, value in content.items() if value not in (None, "", {})}
 
 
 def _write_tables(packed: StoredStudy, folder: Path) -> None:

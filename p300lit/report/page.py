@@ -78,8 +78,9 @@ def _write_svgs(sections: list[Section], folder: Path) -> None:
 
 
 def attach_report(stored: StoredStudy, experiment: "Experiment") -> None:
-    """Give every model's parent run the report and its plots, unless they already have this one."""
-    parents = [experiment.known[key] for key in stored.facts["models"].values() if key in experiment.known]
+    """Give every model's parent run, in the first part, the report and its plots, unless they already have this one."""
+    signatures = stored.parts[0].facts["models"].values()
+    parents = [experiment.known[key] for key in signatures if key in experiment.known]
     parents = [run for run in parents if not run.deleted]
     state = digest(stored.facts, stored.rows(), [row["done"] for row in stored.status()], [run.id for run in parents])
     marker = stored.folder / "attached.json"

@@ -21,6 +21,7 @@ from p300lit.errors import UserError, suggest
 from p300lit.models import check_kind
 from p300lit.models.custom.importing import look_beside
 from p300lit.settings import SettingError, as_list, under, validate
+from p300lit.study.parts import Part, divided
 from p300lit.study.python_objects import plain_at, plain_study, with_plain_kind
 from p300lit.study.schema import Study
 from p300lit.study.starting.shipped import shipped_studies, takes_any_data
@@ -32,27 +33,40 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Loaded:
+    """A checked study. One that has `parts` runs as these, and its own `study` is the first under the whole's name."""
+
     study: Study
     document: Document
     folder: Path  # where the user's modules may lie
     adapts: bool = False  # whether its protocol gives way to one that suits the recordings
     cells: dict[str, Cell] = field(default_factory=dict)  # the models that `vary` has made
+    part: Part | None = None  # which one it is
+    parts: list["Loaded"] = field(default_factory=list)
 
     def find_modules(self) -> None:
         _find_modules(self.study, self.folder)
 
     @contextmanager
     def placing_errors(self) -> Iterator[None]:
-        with _placing_errors(self.document):
+        with _placing_errors(self.document, self.part):
             yield
 
 
 @contextmanager
-def _placing_errors(document: Document) -> Iterator[None]:
+def _placing_errors(document: Document, part: Part | None = None) -> Iterator[None]:
+    dataset = part.dataset if part else None
     try:
         yield
     except SettingError as error:
-        raise UserError(f"{document.where(error.place)}: {error}") from None
+        if not dataset:
+            raise UserError(f"{document.where(error.place)}: {error}") from None
+        own = ("datasets", dataset, *error.place)
+        is_own = own[:4] in document.lines or any(own[:4] == keys[:4] for keys in document.overridden)
+        raise UserError(f"{document.where(own if is_own else error.place)}: for '{dataset}', {error}") from None
+    except UserError as error:
+        if not dataset:
+            raise
+        raise UserError(f"For the data set '{dataset}': {error}") from None
 
 
 def parse_overrides(words: Sequence[str]) -> dict[str, Any]:
@@ -89,24 +103,42 @@ def load_study(given: str | PathLike[str] | Mapping[str, Any], overrides: Mappin
     with _placing_errors(document):
         for key, new in (overrides or {}).items():
             _override(value, key, new, document)
-        study = validate(Study, value).naming_idle()
-        _check_limits(study)
-        for name, entry in study.models.items():
-            with under("models", name, "kind"):
-                check_kind(entry.kind)
-        study, cells = with_cells(study)
-        removed = [name for name in written_models if name not in value["models"]]
-        study = _with_checked_baseline(study, removed, overrides or {})
-        for name in study.published.figures if study.published else ():
-            if name not in value["models"] and not any(key.startswith("models") for key in overrides or {}):
-                raise SettingError(
-                    ("published", "figures", name), f"there is no such model. {suggest(name, study.models)}"
-                )
-    states_protocol = any(key.startswith("protocol") for key in overrides or {})
-    folder = (path.parent if path else Path()).resolve()
-    loaded = Loaded(study, document, folder, adapts=is_for_any_data and not states_protocol, cells=cells)
+        division = divided(value)
+    removed = [name for name in written_models if name not in (value.get("models") or ())]
+    states_protocol = any(key.startswith(("protocol", "datasets")) for key in overrides or {})
+    folder, parts = (path.parent if path else Path()).resolve(), []
+    for part, stated in division:
+        with _placing_errors(document, part):
+            study, cells = _checked(stated, removed, overrides or {})
+        parts.append(Loaded(study, document, folder, is_for_any_data and not states_protocol, cells, part))
+    loaded = _whole(parts)
     loaded.find_modules()
     return loaded
+
+
+def _checked(stated: dict[str, Any], removed: list[str], overrides: Mapping[str, Any]) -> tuple[Study, dict[str, Cell]]:
+    """`removed` are the file's models that the overrides have taken out."""
+    study = validate(Study, stated).naming_idle()
+    _check_limits(study)
+    for name, entry in study.models.items():
+        with under("models", name, "kind"):
+            check_kind(entry.kind)
+    for name in study.published.figures if study.published else ():
+        if name not in study.models and not any(key.startswith("models") for key in overrides):
+            raise SettingError(("published", "figures", name), f"there is no such model. {suggest(name, study.models)}")
+    study, cells = with_cells(study)
+    return _with_checked_baseline(study, removed, overrides), cells
+
+
+def _whole(parts: list[Loaded]) -> Loaded:
+    first = parts[0]
+    if first.part is None:
+        return first
+    for other in parts:
+        with other.placing_errors():
+            if other.study.protocol.calibration != first.study.protocol.calibration:
+                raise SettingError(("protocol", "calibration"), "all data sets need the same sizes.")
+    return replace(first, study=first.study.model_copy(update={"name": first.part.of}), part=None, parts=parts)
 
 
 def _with_checked_baseline(study: Study, removed: list[str], overrides: Mapping[str, Any]) -> Study:
@@ -207,6 +239,11 @@ def _anchor_paths(study: dict[str, Any], folder: Path) -> None:
         return data | ({"more": list(map(anchor_data, data["more"]))} if isinstance(data.get("more"), list) else {})
 
     study["data"] = anchor_data(study.get("data"))
+    sets = study["datasets"] if isinstance(study.get("datasets"), dict) else {}
+    for name, own in sets.items():
+        own = {"data": own} if isinstance(own, str) else own
+        if isinstance(own, dict) and own.get("data"):
+            sets[name] = own | {"data": anchor_data(own["data"])}
     spelling = study.get("spelling")
     if isinstance(spelling, dict) and isinstance(spelling.get("language"), str):
         spelling["language"] = str(folder / Path(spelling["language"]).expanduser())
@@ -231,12 +268,14 @@ def _in_search(section: dict[str, Any], words: Sequence[str]) -> tuple[dict[str,
 
 
 def _override(study: dict[str, Any], key: str, new: Any, document: Document) -> None:
-    """Set a dotted key. Setting a whole model to null removes it."""
+    """Set a dotted key. Setting a whole model or data set to null removes it."""
     *parents, last = place = tuple(key.split("."))
     section = study
     for i, name in enumerate(parents):
         if i == 1 and parents[0] == "models" and isinstance(section.get(name), str):
             section[name] = {"kind": section[name]}
+        if i == 1 and parents[0] == "datasets" and isinstance(section.get(name), str):
+            section[name] = {"data": section[name]}
         if name == "data":
             section[name] = as_one_section(section.get(name))
         if name == "search" and section.get(name) == "default":
@@ -247,9 +286,10 @@ def _override(study: dict[str, Any], key: str, new: Any, document: Document) -> 
         if name == "search":
             section, last = _in_search(section, place[i + 1 :])
             break
-    if parents == ["models"] and new is None:
+    if parents in (["models"], ["datasets"]) and new is None:
         if last not in section:
-            raise UserError(f"--set {key}: there is no such model. {suggest(last, section)}")
+            what = "model" if parents == ["models"] else "data set"
+            raise UserError(f"--set {key}: there is no such {what}. {suggest(last, section)}")
         del section[last]
     elif len(place) == 3 and (parents[0], last) == ("models", "kind"):
         section |= with_plain_kind(section | {"kind": new})

@@ -65,6 +65,14 @@ class ModelPlan:
     def signature(self) -> str:
         return signature_of(self.name, self.plan.dataset, self.definition)
 
+    def titled(self, title: str) -> str:
+        """The title of something of this model's, told apart from that in the study's other parts."""
+        return f"{title} ({self.plan.part.label})" if self.plan.part else title
+
+    @property
+    def title(self) -> str:
+        return self.titled(self.name)
+
     def _other_recordings(self) -> OtherRecordings | None:
         source = self.base.start and self.base.start.source
         if not isinstance(source, OtherData):

@@ -13,6 +13,7 @@ from p300lit.protocols import POOLED
 from p300lit.protocols.splits import Split, make_splits
 from p300lit.settings import under
 from p300lit.study.candidate import Candidate
+from p300lit.study.parts import Part
 from p300lit.study.schema import Study
 from p300lit.study.space import KIND, Space
 from p300lit.training.fits import FitStore
@@ -21,7 +22,7 @@ from p300lit.transfer.sources import Cohort
 
 
 class Plan:
-    """The part that all models share."""
+    """What all models share."""
 
     def __init__(
         self,
@@ -30,8 +31,9 @@ class Plan:
         open_data: Callable[[Data], Dataset],
         dataset: Dataset,
         store: FitStore,
+        part: Part | None = None,
     ) -> None:
-        self.study, self.dataset, self.store = study, dataset, store
+        self.study, self.dataset, self.store, self.part = study, dataset, store, part
         self.other_data = opener(open_data, dataset, study.preprocess)
         self.events = dataset.usable_events(study.preprocess)
         self.subjects = list(self.events.loc[self.events["dropped"] == "", "subject"].unique())

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from p300lit.data.settings import USUAL_IDLE, Data, Preprocess
+from p300lit.data.settings import USUAL_IDLE, Data, Preprocess, as_one_section
 from p300lit.errors import suggest
 from p300lit.migrations import CURRENT, Edition
 from p300lit.protocols.settings import Protocol
@@ -138,11 +138,29 @@ class Published(Settings):
     figures: dict[str, dict[str, float | list[float | None] | dict[str, float | list[float | None]]]]
 
 
+class DataSet(Settings):
+    """The keys in which one of a study's `datasets` differs from the study."""
+
+    data: Annotated[dict[str, Any], BeforeValidator(as_one_section)] = Field(default_factory=dict)
+    preprocess: dict[str, Any] = Field(default_factory=dict)
+    protocol: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_or_path(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            return {"data": given}
+        return {} if given is None else given
+
+
 class Study(Settings):
+    """One seed of a study on one `data` section. `parts` divides a study file that has more."""
+
     name: Name = "study"
     description: str = ""
     seed: NonNegativeInt = 0
     data: Data = Data()
+    datasets: dict[str, DataSet] = Field(default_factory=dict, exclude=True)
     preprocess: Preprocess = Preprocess()
     protocol: Protocol = Protocol.model_validate({})
     models: dict[Name, ModelEntry] = Field(min_length=1)

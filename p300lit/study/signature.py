@@ -45,6 +45,8 @@ def shared_settings(plan: Plan, language: Language | None) -> Definition:
     settings |= _under("spelling", study.spelling.identity(), without=("stopping",))
     if language:
         settings["spelling.language"] = language.key
+    if plan.part:  # it has runs of its own in the experiment that it shares
+        settings["study.part"] = plan.part.label
     return settings | {"seed": study.seed, "sweep.tune_on": study.sweep.tune_on}
 
 

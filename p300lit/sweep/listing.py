@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, TypedDict
 
+from p300lit.analysis.combined_study import CombinedStudy
 from p300lit.analysis.rows import group_by
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import TrialEntry
@@ -41,6 +42,9 @@ def trial_rows(stored: StoredStudy, model: str | None = None, subject: str | Non
         raise UserError(f"The study '{stored.name}' has no trials. Give a model a `search`, such as `search: default`.")
     if model and model not in models:
         raise UserError(f"The study has no searched model '{model}'. {suggest(model, models)}")
+    if isinstance(stored, CombinedStudy):
+        of_set, subject = stored.set_of(subject) if subject else (stored, None)
+        return [_in_whole(row, part) for part in of_set.parts for row in trial_rows(part, model, subject)]
     chosen = [model] if model else models
     rows = [row for name in chosen for row in _model_rows(stored, name)]
     if not subject:
@@ -48,6 +52,11 @@ def trial_rows(stored: StoredStudy, model: str | None = None, subject: str | Non
     subjects = stored.facts["data"]["subjects"]
     others = tuple(f"{name}/" for name in set(subjects) - set(match_names([subject], subjects, "subject")))
     return [row for row in rows if not f"{row['search']}/".startswith(others)]
+
+
+def _in_whole(row: TrialRow, part: StoredStudy) -> TrialRow:
+    label = part.name.removeprefix(f"{part.facts['part_of']}/")
+    return row | {"search": "/".join(filter(None, [label, row["search"]]))}
 
 
 def _model_rows(stored: StoredStudy, model: str) -> Iterator[TrialRow]:

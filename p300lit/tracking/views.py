@@ -89,10 +89,16 @@ def _view(
 
 
 def saved_views(
-    searches: Mapping[str, Sequence[str]], minimize: bool, subjects: Sequence[str], has_sizes: bool, has_units: bool
+    searches: Mapping[str, Sequence[str]],
+    minimize: bool,
+    subjects: Sequence[str],
+    has_sizes: bool,
+    has_units: bool,
+    part_tags: Sequence[str] = (),
 ) -> dict[str, str]:
-    """The experiment's tags. `searches` has each searched model's parameters."""
-    place = []
+    """The experiment's tags. `searches` has each searched model's parameters, and `part_tags` tell parts apart."""
+    part = _columns("tags", *part_tags)
+    place = list(part)
     if subjects:
         place += _columns("tags", "subject")
     if has_sizes:
@@ -113,7 +119,7 @@ def saved_views(
 
     views = {"trials": trials("Trials", searches)} if searches else {}
     views["models"] = _view(
-        "Models", [_is("stage", "model"), _CURRENT], auc, False, scores, summary if has_units else charts
+        "Models", [_is("stage", "model"), _CURRENT], auc, False, [*scores, *part], summary if has_units else charts
     )
     views["results"] = results("Test results", auc)
     views["all"] = _view("All runs, nested", [], "attributes.start_time", False, [*scores, "tags.`state`"], charts)

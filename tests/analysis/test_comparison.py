@@ -18,6 +18,7 @@ from sklearn.metrics import roc_auc_score
 import p300lit
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.dependence import Traits
+from p300lit.analysis.finding import find_study
 from p300lit.analysis.judging import Rule
 from p300lit.analysis.samples import Sample
 from p300lit.analysis.stored_study import StoredStudy
@@ -86,6 +87,8 @@ def test_delongs_variance_by_its_definition_and_copies_add_nothing():
         "Cross-session, 3 sessions, 5 repeats",
         "Cross-subject, 5 folds of 20",
         "10 subjects",
+        "Network against itself, 3 seeds",
+        "5 folds, 3 seeds",
     ],
 )
 def test_equal_models_are_called_different_no_more_often_than_stated(name):
@@ -283,7 +286,7 @@ def spelled(new_workspace):
 
 def test_stored_predictions_give_their_observations_or_say_that_they_cannot(spelled, tmp_path):
     shutil.copytree(spelled, tmp_path / "old")
-    stored = StoredStudy.find(Workspace(tmp_path / "old"), "s")
+    stored = find_study(Workspace(tmp_path / "old"), "s")
 
     def classical(group):
         stored.facts["study"]["protocol"]["group"] = group
@@ -297,7 +300,7 @@ def test_stored_predictions_give_their_observations_or_say_that_they_cannot(spel
         for path in stored.folder.glob("*.predictions.npz"):
             write_bundle(path, {}, {name: read_bundle(path)[1][name] for name in ("split", "row", "label", "score")})
         as_of_an_earlier_release(tmp_path / "old")
-        return StoredStudy.find(Workspace(tmp_path / "old"), "s")
+        return find_study(Workspace(tmp_path / "old"), "s")
 
     stored = open_without_subjects_and_characters()
     assert (classical("subject"), classical("auto")) == ("2 subjects", "8 characters")
@@ -310,7 +313,7 @@ def test_stored_predictions_give_their_observations_or_say_that_they_cannot(spel
 @pytest.mark.parametrize("agree", [True, False])
 def test_a_disagreement_of_validation_and_test_is_said(spelled, tmp_path, caplog, agree):
     shutil.copytree(spelled, workspace := tmp_path / "copy")
-    stored = StoredStudy.find(Workspace(workspace), "s")
+    stored = find_study(Workspace(workspace), "s")
     ranked = list(Comparisons(stored).intervals("all"))
     result = stored.result(chosen := ranked[0 if agree else 1])
     result["splits"][0]["val"]["auc"] = 1.5
@@ -331,7 +334,7 @@ import sys
 from p300lit.analysis import comparison
 from p300lit.analysis import stored_study as records
 from p300lit.analysis import selection
-record = records.StoredStudy.find(records.Workspace(sys.argv[1]), "s")
+record = records.find_study(records.Workspace(sys.argv[1]), "s")
 comparison.Comparisons(record).notes(), selection.disagreement(record)
 sys.exit("torch" in sys.modules)"""
     subprocess.run([sys.executable, "-c", program, spelled], check=True)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from functools import cache
 
 import mlflow
@@ -188,7 +189,7 @@ def test_people_keep_their_own_good_channels_and_results_name_repairs(workspace,
     assert StoredStudy(Workspace(workspace), "s").facts["data"]["channels"] == day(1).ch_names
     assert min(row["auc"] for row in rows.values()) > 0.8
     assert rows["04"]["repaired"]["O1"] > 0.95 and rows["02"]["repaired"].get("O1", 0) < 0.05
-    assert "repaired in many test flashes of 04 (O1" in notes_of(workspace)
+    assert re.search(r"repaired in many test flashes of 04 \([^)]*O1 100%", notes_of(workspace))
     for subject in ("01", "04"):
         assert_decoder_repeats_the_study(workspace, subject, tmp_path / f"sub-{subject}_run-2_raw.fif")
 
@@ -228,7 +229,7 @@ def test_people_who_cannot_be_tested_are_named(workspace, tmp_path, caplog):
         [i for i, name in enumerate(raw.annotations.description) if i > 150 and name.lower() == "target"]
     )
     raw.save(tmp_path / "sub-02_ses-1_raw.fif", overwrite=True, verbose="error")
-    run(study | {"protocol": {"kind": "chronological"}}, workspace)
+    run(study | {"protocol": {"kind": "chronological", "validation": 0}}, workspace)
     assert "of 02 has only one class" in caplog.text and "of 02 has no target" in notes_of(workspace)
 
 

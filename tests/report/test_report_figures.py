@@ -10,7 +10,7 @@ from helpers import run
 from scipy import stats
 from sklearn import metrics
 
-from p300lit.analysis.stored_study import StoredStudy
+from p300lit.analysis.finding import find_study
 from p300lit.data.description.summary import class_averages
 from p300lit.data.opening import temporary_dataset
 from p300lit.data.settings import Preprocess
@@ -54,7 +54,7 @@ def test_erps_and_scalp_maps_show_the_planted_wave():
 def test_reliance_finds_the_planted_channel_and_time_or_says_nothing(workspace, size):
     study = {"name": "s", "protocol": {"repeats": 1, "test": 0.4}, "models": {"lda": "shrinkage-lda"}}
     run(study, workspace, recordings={"a": planted(size)})
-    found = reliance(StoredStudy.find(Workspace(workspace), "s"), "lda", "all")
+    found = reliance(find_study(Workspace(workspace), "s"), "lda", "all")
     if not size:
         assert found is None
         return

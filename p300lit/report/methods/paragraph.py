@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
+from p300lit.analysis.data_sets import compares_sets, subjects_by_set
 from p300lit.analysis.rows import group_by
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Size, SplitResult, StudyFacts
@@ -27,19 +28,44 @@ _NADEAU = "Nadeau and Bengio 2003, Inference for the generalization error"
 _DELONG = (
     "DeLong et al. 1988, Comparing the areas under two or more correlated receiver operating characteristic curves"
 )
+_META_ANALYSIS = (
+    "DerSimonian and Laird 1986, Meta-analysis in clinical trials",
+    "Knapp and Hartung 2003, Improved tests for a random effects meta-regression with a single covariate",
+)
 _HOLM = "Holm 1979, A simple sequentially rejective multiple test procedure"
 
 
 def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section, Section]:
-    """Of the models that have results. `tests` are the statistical tests that were made."""
-    models = [FinishedModel(stored, name) for name in stored.facts["models"] if stored.result(name)]
-    if not models:
+    """Of the models that have results. `tests` are the statistical tests that were made.
+
+    Each of a study's `datasets` gets a paragraph with the sentences that do not hold for all.
+    """
+    finished, tests = list(stored.results()), [test for test in tests if test in TESTS]
+    if not finished:
         return Section("Methods"), Section("References")
-    facts, tests = stored.facts, [test for test in tests if test in TESTS]
+    by_set = {name: _how_it_ran(of_set.parts[0], finished) for name, of_set in stored.sets.items()}
+    shared = [text for text in next(iter(by_set.values())) if all(text in others for others in by_set.values())]
+    own = {name: [text for text in sentences if text not in shared] for name, sentences in by_set.items()}
+    paragraphs = [joined(" ", [f"Data set {name}.", *sentences]) for name, sentences in own.items() if sentences]
+    if len(by_set) > 1:
+        shared.insert(0, f"Each of the data sets {listing(by_set, len(by_set))} was analysed on its own electrodes.")
+
+    models = [FinishedModel(stored.parts[0], name) for name in finished]
+    if tests:
+        shared += _statistics(stored, models, tests)
+    software = listing(f"{name} {version}" for name, version in stored.facts["versions"].items())
+    shared += [_seeds(stored.seeds), f"Software: {software}."]
+    sources = _references(stored, models, tests)
+    references = Section("References", list(map(reference_text, sources)), files={"references.bib": bibtex(sources)})
+    return Section("Methods", [*paragraphs, joined(" ", shared)]), references
+
+
+def _how_it_ran(stored: StoredStudy, finished: Sequence[str]) -> list[str]:
+    facts, models = stored.facts, [FinishedModel(stored, name) for name in finished]
     subject = "The models were" if len(models) > 1 else "The model was"
     supervised = [model for model in models if model.definition.get("kind") not in LABEL_FREE]
     sentences = [
-        *_data(facts),
+        *_data(stored),
         *_preprocessing(models),
         _dropped(facts, models),
         _protocol(facts, models),
@@ -51,17 +77,20 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
         _spelling(stored, supervised),
         label_free_method(stored),
     ]
-    if tests:
-        sentences += _statistics(stored, models, tests)
-    software = listing(f"{name} {version}" for name, version in facts["versions"].items())
-    sentences += [f"The seed was {facts['study']['seed']}.", f"Software: {software}."]
-    sources = _references(facts, models, tests)
-    references = Section("References", list(map(reference_text, sources)), files={"references.bib": bibtex(sources)})
-    return Section("Methods", [joined(" ", sentences)]), references
+    return list(filter(None, sentences))
 
 
-def _data(facts: StudyFacts) -> list[Any]:
-    data, stated = facts["data"], facts["study"]["data"]
+def _seeds(seeds: Sequence[int]) -> str:
+    if len(seeds) == 1:
+        return f"The seed was {seeds[0]}."
+    return (
+        f"All of this was done with each of the seeds {listing(seeds, len(seeds))}, and the scores were averaged over "
+        f"them before subjects were compared. The counts and chosen settings above are those of the seed {seeds[0]}."
+    )
+
+
+def _data(stored: StoredStudy) -> list[str]:
+    data, stated = stored.facts["data"], stored.facts["study"]["data"]
     if data["n_unlabelled"]:
         unlabelled = f", and {data['n_unlabelled']:,} without labels"
     else:
@@ -73,6 +102,13 @@ def _data(facts: StudyFacts) -> list[Any]:
         f"({counted(len(data['channels']), 'channel')} at {rates} Hz; "
         f"{data['n_target']:,} target and {data['n_nontarget']:,} non-target flashes{unlabelled})."
     ]
+    sets = subjects_by_set(stored)
+    if len(sets) > 1:
+        named = listing((f"{name} ({len(subjects)})" for name, subjects in sets.items()), len(sets))
+        sentences.append(
+            f"They were of the data sets {named}. All had the electrodes of {next(iter(sets))}, and those that a set "
+            "lacked were interpolated by spherical splines."
+        )
     if stated["sampling"] == "paper":
         sentences.append("These are the flashes of each target and of one other digit, drawn at random.")
     if stated["shuffle_labels"]:
@@ -223,6 +259,11 @@ def _statistics(stored: StoredStudy, models: Sequence[FinishedModel], tests: Seq
         f"By test {metric_name(compare.metric)}, {pairs} by the {test_names}, with Holm's correction of the verdicts "
         "and of their intervals."
     ]
+    if compares_sets(stored):
+        sentences.append(
+            "The data sets' mean differences were combined by DerSimonian and Laird's random-effects estimate, with "
+            "Knapp and Hartung's test."
+        )
     if len({split["calibration"] for model in models for split in model.splits}) > 1:
         sentences.append(
             "The flashes needed to match a final score were read off the mean curve, in straight lines between the "
@@ -232,14 +273,15 @@ def _statistics(stored: StoredStudy, models: Sequence[FinishedModel], tests: Seq
     return sentences
 
 
-def _references(facts: StudyFacts, models: Sequence[FinishedModel], tests: Sequence[str]) -> list[str]:
+def _references(stored: StoredStudy, models: Sequence[FinishedModel], tests: Sequence[str]) -> list[str]:
     used = {
         _MNE: True,
         _OPTUNA: any(model.searched for model in models),
         _NADEAU: "corrected-t" in tests,
         _DELONG: "DeLong" in tests or ("corrected-t" in tests and not models[0].splits[0]["fold"]),
         _HOLM: bool(tests),
+        **dict.fromkeys(_META_ANALYSIS, bool(tests) and compares_sets(stored)),
     }
-    sources = {facts["sources"][model.name] for model in models}
+    sources = {stored.facts["sources"][model.name] for model in models}
     sources = {source for source in sources if source != "p300lit" and "user's" not in source}
     return sorted(sources | {tool for tool, wanted in used.items() if wanted})

@@ -18,6 +18,8 @@ _PUBLISHED = {
         "10.1109/TPAMI.2010.125",
     ),
     "DeLong et al. 1988": ("Biometrics", "10.2307/2531595"),
+    "DerSimonian and Laird 1986": ("Controlled Clinical Trials", ""),
+    "Knapp and Hartung 2003": ("Statistics in Medicine", ""),
     "Ditthapron et al. 2019": ("IEEE Access", "10.1109/ACCESS.2019.2919143"),
     "Gramfort et al. 2013": ("Frontiers in Neuroscience", "10.3389/fnins.2013.00267"),
     "Hoffmann et al. 2008": ("Journal of Neuroscience Methods", "10.1016/j.jneumeth.2007.03.005"),

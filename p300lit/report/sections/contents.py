@@ -16,6 +16,7 @@ from p300lit.report.figures.ablations import ablation
 from p300lit.report.figures.calibration import calibration_curves
 from p300lit.report.figures.reliance import reliance
 from p300lit.report.methods.paragraph import methods_sections
+from p300lit.report.sections.data_sets import data_sets_section
 from p300lit.report.sections.label_free import label_free_section
 from p300lit.report.sections.responses import responses_section
 from p300lit.report.sections.section import MOST_OPEN_ROWS, Exhibit, Section
@@ -51,19 +52,34 @@ class Contents:
 
     def sections(self) -> list[Section]:
         tests = list(dict.fromkeys(pair["test"] for pair in self.pairs if pair["p"] is not None))
-        parts = [
+        if None in self.stored.sets:
+            recordings, details = self._recordings(), self._details()
+        else:
+            of_sets = {str(name): Contents(one) for name, one in self.stored.sets.items()}
+            recordings = [section.of(name) for name, one in of_sets.items() for section in one._recordings()]
+            details = [section.of(name) for name, one in of_sets.items() for section in one._details()]
+        sections = [
             self._answer(),
-            self._data(),
-            responses_section(self.stored),
+            data_sets_section(self.comparisons, self.size),
+            *recordings,
             self._scores(),
             self._ablations(),
-            *sweep_sections(self.stored),
-            self._speller(),
-            label_free_section(self.stored, self.rows, self.colours),
-            self._reliance(),
+            *details,
             *methods_sections(self.stored, tests),
         ]
-        return [s for s in parts if s.paragraphs or s.exhibits or s.notes]
+        return [s for s in sections if s.paragraphs or s.exhibits or s.notes]
+
+    def _recordings(self) -> list[Section]:
+        return [self._data(), responses_section(self.stored.parts[0])]
+
+    def _details(self) -> list[Section]:
+        """Searches and what the models rely on are shown for the first seed."""
+        first = self.stored.parts[0]
+        sweeps, relied_on = sweep_sections(first), self._reliance(first)
+        for section in (*sweeps, relied_on):
+            if section.exhibits and len(self.stored.seeds) > 1:
+                section.notes.append(f"This shows the seed {self.stored.seeds[0]}.")
+        return [*sweeps, self._speller(), label_free_section(self.stored, self.rows, self.colours), relied_on]
 
     def _answer(self) -> Section:
         verdict, alpha = verdict_of(self.comparisons, self.rows), self.comparisons.alpha
@@ -230,15 +246,15 @@ class Contents:
         )
         return section
 
-    def _reliance(self) -> Section:
+    def _reliance(self, stored: StoredStudy) -> Section:
         section, lacking = Section("What the models rely on"), []
         for rank, model in enumerate(self.intervals):
-            found = reliance(self.stored, model, self.size)
+            found = reliance(stored, model, self.size)
             if not found:
                 lacking.append(model)
                 continue
             caption = f"{model}."
-            if any(len(unit.get("kept", [])) > 1 for unit in self.stored.units(model)):
+            if any(len(unit.get("kept", [])) > 1 for unit in stored.units(model)):
                 caption += " It averages several trials, and this shows the best of them alone."
             name = f"reliance-{safe_name(model)}" if rank else "reliance"
             section.show(name, caption, score_figures.reliance_bars(found, model))

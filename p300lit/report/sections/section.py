@@ -1,9 +1,10 @@
 """A section of the report: its paragraphs, notes, tables and figures."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from matplotlib.figure import Figure
 
+from p300lit.files import safe_name
 from p300lit.report.figures.drawing import to_svg
 from p300lit.report.text.tables import Table
 
@@ -39,3 +40,10 @@ class Section:
         elif content and content.rows:
             folded = len(content.rows) > MOST_OPEN_ROWS and not stays_open
             self.exhibits.append(Exhibit(name, caption, table=content, folded=folded))
+
+    def of(self, owner: str) -> "Section":
+        """The section as that of one data set or part, beside those of the others."""
+        exhibits = [
+            replace(exhibit, name=f"{exhibit.name}-{safe_name(owner.replace('/', '-'))}") for exhibit in self.exhibits
+        ]
+        return replace(self, title=f"{self.title}: {owner}", exhibits=exhibits)

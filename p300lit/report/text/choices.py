@@ -60,9 +60,13 @@ def chosen_table(stored: StoredStudy, rows: Sequence[ResultRow], *, pooled: bool
     if any("averaged_params" in row for row in rows):
         columns["Averages"] = [counted(len(row.get("averaged_params", [{}])), "trial") for row in rows]
     columns["Chosen by the search"] = [
-        chosen_text(row, _keys_at(row, keys[row["model"]])) if "params" in row else "by subject" for row in rows
+        chosen_text(row, _keys_at(row, keys[row["model"]])) if "params" in row else _varies_by(row) for row in rows
     ]
     return rows_table(rows, columns)
+
+
+def _varies_by(row: ResultRow) -> str:
+    return "by seed" if "n_seeds" in row else "by subject"
 
 
 def choice_sentence(stored: StoredStudy, model: str, row: ResultRow | None) -> str:

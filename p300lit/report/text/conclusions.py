@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from p300lit.analysis import gains
 from p300lit.analysis.comparison import Comparisons
+from p300lit.analysis.data_sets import compares_sets
 from p300lit.analysis.judging import BETTER, NOISE, TOO_FEW, WORSE
 from p300lit.analysis.rows import pooled_rows
 from p300lit.analysis.savings import Savings
 from p300lit.analysis.selection import size_order
+from p300lit.analysis.set_effects import effect_rows
 from p300lit.analysis.types import ComparisonRow, ResultRow, Size
 from p300lit.errors import listing
 from p300lit.report.text.choices import choice_sentence, chosen_table
@@ -45,6 +47,7 @@ def verdict_of(comparisons: Comparisons, rows: Sequence[ResultRow]) -> Verdict:
     if intervals:
         best = pooled[next(iter(intervals)), size]
         lead = where + " ".join(lead_sentences(intervals, comparisons.family(size), best, alpha, metric))
+        lead = " ".join([lead, *_over_sets(comparisons, size)])
     choices = {}
     for model in stored.results():
         row = None if has_sizes else pooled[model, size]  # each size's values stand in a table
@@ -63,6 +66,22 @@ def verdict_of(comparisons: Comparisons, rows: Sequence[ResultRow]) -> Verdict:
         choices=choices,
         chosen=chosen if has_sizes and chosen.rows else None,
     )
+
+
+def _over_sets(comparisons: Comparisons, size: Size) -> list[str]:
+    """Whether the first planned pair's difference holds for such data sets at large."""
+    if not compares_sets(comparisons.stored):
+        return []
+    combined = [row for row in effect_rows(comparisons) if row["calibration"] == size and "verdict" in row]
+    if not combined:
+        return []
+    row = combined[0]
+    interval = f"{level_text(comparisons.alpha)} interval {gain_text(row['low'])} to {gain_text(row['high'])}"
+    ending = "which cannot be told from none" if row["verdict"] == NOISE else "which is unlikely to be noise"
+    return [
+        f"With the data sets as the observations, {row['model']} less {row['against']} is "
+        f"{gain_text(row['difference'])} ({interval}), {ending}."
+    ]
 
 
 def _where(size: Size) -> str:

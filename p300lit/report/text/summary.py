@@ -9,7 +9,7 @@ from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ResultRow
 from p300lit.errors import UserError
 from p300lit.files import digest, read_json, write_json
-from p300lit.report.text.tables import Table, count_text, gain_with_interval, number, title, with_spread
+from p300lit.report.text.tables import Table, count_text, gain_with_interval, number, seed_column, title, with_spread
 from p300lit.report.text.verdict import Verdict
 
 
@@ -32,6 +32,7 @@ class Summary:
         if has_sizes:
             columns["Calibration"] = [str(row["calibration"]) for row in rows]
         columns["AUC"] = [with_spread(row, "auc") for row in rows]
+        columns |= seed_column(rows, self.metric)
         if len(self.sizes) == 1:
             columns["Gain over defaults"] = [gain_with_interval(row) for row in rows]
         published = [key[10:] for row in rows for key in row if key.startswith("published_") and "_by_" not in key]

@@ -32,7 +32,14 @@ TITLES = {
     "false_selections": "False selections",
     "missed_selections": "Missed selections",
 }
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {"±": r"$\pm$", "µ": r"$\mu$", "[": "{[}", "]": "{]}", "*": "{*}"}
+_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+    "±": r"$\pm$",
+    "µ": r"$\mu$",
+    "²": "$^2$",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
 _LATEX |= {
     c: rf"\text{name}{{}}"
     for c, name in zip("\\~^<>|", ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"), strict=True)
@@ -59,6 +66,13 @@ def number(value: Any, metric: str = "") -> str:
 def with_spread(row: Mapping[str, object], metric: str) -> str:
     spread = row.get(f"{metric}_sd")
     return number(row.get(metric), metric) + ("" if spread is None else f" ± {number(spread, metric)}")
+
+
+def seed_column(rows: Sequence[ResultRow], metric: str) -> dict[str, list[str]]:
+    """How far the metric differs between seeds, if there are several."""
+    if not any("n_seeds" in row for row in rows):
+        return {}
+    return {f"{title(metric)}: SD of seeds": [number(row.get(f"{metric}_seed_sd"), metric) for row in rows]}
 
 
 def gain_text(gain: float | None) -> str:
@@ -166,6 +180,7 @@ def results_table(rows: Sequence[ResultRow], *, brief: bool = False) -> Table:
             columns[title(metric)] = [with_spread(row, metric) for row in rows]
         if metric in published:
             columns[f"Paper's {title(metric)}"] = [number(row.get(f"published_{metric}"), metric) for row in rows]
+    columns |= seed_column(rows, "auc")
     if any("n_learnt" in row for row in rows):
         columns["Learnt from"] = [count_text(row.get("n_learnt")) for row in rows]
     return rows_table(rows, columns)

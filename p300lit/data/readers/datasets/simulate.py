@@ -17,6 +17,14 @@ CHANNELS = ["Fp1", "Fz", "C3", "Cz", "C4", "P3", "Pz", "P4", "O1", "O2"]
 SPELLER = Speller.six_by_six("_", "columns-first")
 REPETITIONS = 5
 _BYTES_PER_SAMPLE = 48  # the signal, its spectrum and its parts
+_NOT_OF_SIGNAL = {
+    "subjects",
+    "events",
+    "name",
+    "more",
+    "idle",
+    "delay",
+}  # a new key belongs here, or it renames all fits
 Gain = Callable[[np.ndarray], np.ndarray]
 
 
@@ -27,7 +35,7 @@ def items(data: Data) -> list[Item]:
         Item(
             f"sim{n}",
             f"simulated subject sim{n}",
-            digest(n, data.model_dump(exclude={"subjects", "events", "name", "more", "idle"})),
+            digest(n, data.model_dump(exclude=_NOT_OF_SIGNAL)),
             partial(simulate, data, n),
         )
         for n in range(1, data.n_simulated_subjects + 1)
