@@ -95,6 +95,24 @@ class Frames3D(nn.Module):
         return self.output(self.lstm(self.conv2d(frames).view(len(x), 10, -1))[0]).mean(dim=1)
 
 
+class SmallFrames3D(nn.Module):
+    """The network of the study `frozen-transfer`. Takes ready-made scalp images, (batch, 32, 5, 5)."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.conv3d = nn.Sequential(nn.Conv3d(1, 8, 3, padding=1), nn.ELU())
+        self.conv2d = nn.Sequential(
+            *(nn.Conv2d(8, 4, 3, padding=1), nn.ELU(), nn.Conv2d(4, 6, 3, padding=1), nn.ELU()),
+            *(nn.Conv2d(6, 8, 3, padding=1), nn.ELU(), nn.Flatten(), nn.Dropout(0.3)),
+        )
+        self.lstm = nn.LSTM(200, 16, batch_first=True)
+        self.output = nn.Sequential(nn.Flatten(), nn.Dropout(0.3), nn.Linear(32 * 16, 2))
+
+    def forward(self, x: Tensor) -> Tensor:
+        frames = self.conv3d(x[:, None]).transpose(1, 2).flatten(0, 1)
+        return self.output(self.lstm(self.conv2d(frames).view(len(x), 32, -1))[0])
+
+
 class Classifier(pl.LightningModule):
     stops_early = True
 

@@ -1,9 +1,11 @@
-"""Our own overhead, and how time and memory grow with trials, epochs and recordings. All data is simulated.
+"""Our own overhead, and how time and memory grow with trials, epochs, recordings and people. All data is simulated.
 
-python benchmarks/scale.py [--only trials epochs recordings]
+python benchmarks/scale.py [--only trials epochs recordings people workspace memory]
 """
 
 import argparse
+import json
+import os
 import re
 import subprocess
 import sys
@@ -15,6 +17,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
+import mne
 import numpy as np
 from common import hardware, print_table
 
@@ -121,8 +124,51 @@ def recordings(folder: Path) -> None:
     print_table(["Recordings", "Epochs, MB", "s to read and cut", "Peak private MB"], rows)
 
 
+def run_command(study: dict, folder: Path) -> tuple[float, float]:
+    """The processor seconds and the peak megabytes of `p300lit run` with one worker, in a new workspace."""
+    folder.mkdir(exist_ok=True)
+    (folder / "study.yaml").write_text(json.dumps(study))
+    words = ["run", "study.yaml", "--workers", "1", "--no-report"]
+    process = subprocess.Popen([sys.executable, "-m", "p300lit", *words], cwd=folder, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def people(folder: Path) -> None:
+    """A frozen EEGNet with its defaults, calibrated and tested on 240 flashes each."""
+    rows = []
+    for count, folds in ((4, None), (40, None), (40, 5)):
+        model = {"kind": "eegnet", "transfer": {"freeze": ["temporal"]} | ({"folds": folds} if folds else {})}
+        study = {"data": {"subjects": count}, "protocol": {"kind": "holdout", "validation": 0}, "models": {"m": model}}
+        rows.append([count, folds or "-", round(run_command(study, folder / f"{count}-{folds}")[0])])
+    print_table(["People", "Folds", "Processor seconds", "Ratio"], [[*r, f"{r[2] / rows[0][2]:.1f}x"] for r in rows])
+
+
+def workspace(folder: Path) -> None:
+    """One LDA for each of 100 people."""
+    study = {"data": {"subjects": 100}, "protocol": {"kind": "holdout"}, "models": {"lda": "shrinkage-lda"}}
+    run_command(study, folder)
+    files = [path.stat() for path in (folder / "mlruns" / "artifacts").rglob("*") if path.is_file()]
+    as_copies, stored = sum(file.st_size for file in files), sum({f.st_ino: f.st_size for f in files}.values())
+    print_table(["MB of artifacts for each model", "If every file were a copy"], [[stored / 1e8, as_copies / 1e8]])
+
+
+def memory(folder: Path) -> None:
+    """150 s of 128 channels at 2 kHz, which are 307 MB in double precision."""
+    info = mne.create_info(mne.channels.make_standard_montage("biosemi128").ch_names, 2000, "eeg")
+    raw = mne.io.RawArray(np.random.default_rng(0).normal(0, 1e-5, (128, 300_000)), info, verbose="error")
+    names = np.where(np.arange(588) % 6, "NonTarget", "Target")
+    raw.set_annotations(mne.Annotations(1 + np.arange(588) / 4, 0, names)).save(
+        folder / "wide_raw.fif", verbose="error"
+    )
+    del raw
+    study = {"data": "wide_raw.fif", "protocol": {"kind": "chronological"}, "models": {"lda": "shrinkage-lda"}}
+    print_table(["Peak MB of a study, with its libraries"], [[round(run_command(study, folder)[1])]])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (recordings, epochs, trials)}
+    parts = {part.__name__: part for part in (recordings, epochs, trials, people, workspace, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     print(f"{hardware()}; simulated data\n")

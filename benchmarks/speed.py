@@ -14,7 +14,7 @@ from pathlib import Path
 import optuna
 import torch
 from common import hardware
-from epoch_speed import compare_epochs
+from epoch_speed import WORK, compare_epochs
 from real_speed import compare_real
 from sweep_speed import compare_sweeps
 
@@ -26,6 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["epochs", "sweep", "real"], default=["epochs", "sweep"])
     parser.add_argument("--peer", help="a Python that has braindecode")
+    parser.add_argument("--kinds", nargs="+", choices=WORK, default=list(WORK), help="whose epochs are timed")
     parser.add_argument("--flashes", type=int, default=8036, help="of the sweep; the default is the paper's")
     parser.add_argument("--max-epochs", type=int, default=30, help="of the sweep; the default is the paper's")
     parser.add_argument("--orders", type=int, default=5, help="pruned sweeps that chase the baseline's best score")
@@ -40,7 +41,7 @@ def main() -> None:
         uri = tracking_uri(Workspace(folder), None)
         if "epochs" in options.only:
             torch.set_num_threads(1)
-            compare_epochs(uri, options.peer)
+            compare_epochs(uri, options.peer, options.kinds)
         if "sweep" in options.only:
             torch.set_num_threads(threads)
             compare_sweeps(uri, Path(folder), options.flashes, options.max_epochs, options.orders)

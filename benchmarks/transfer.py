@@ -1,9 +1,12 @@
 """Test AUC of `init`'s templates, of `frozen-transfer`, of another headset's pretraining, and of Maddula's networks.
 
-python benchmarks/transfer.py [--only frozen curves template headsets paper] [--seeds 3] [--workspace DIR]
+python benchmarks/transfer.py [--only frozen curves folds speed template headsets paper] [--seeds 3] [--workspace DIR]
 """
 
 import argparse
+import json
+import subprocess
+import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -88,6 +91,32 @@ def frozen(run: Runner, seeds: int) -> None:
     print_table(["Data", "Seed", "Flashes to match", "Low", "High", "Minutes"], savings)
 
 
+def folds(run: Runner, seeds: int) -> None:
+    """The transfer template's frozen EEGNet, pretrained for each person and for each of two folds."""
+    rows, transfer = [], {"freeze": ["temporal"], "finetune": {"lr": 0.002, "max_epochs": 40, "dropout": 0.4}}
+    model = {"kind": "eegnet", "transfer": transfer}
+    models = {"each person": model, "2 folds": model | {"transfer": transfer | {"folds": 2}}}
+    for name in ("bnci2015-003", "keypad"):
+        changes = targets()[name] | {"name": f"folds-{name}", "seed": list(range(seeds)), "models": models}
+        changes["protocol.calibration"] = [0, *changes["protocol.calibration"]]
+        rows += [(name, row) for row in run("frozen-transfer", changes)]
+    table(rows)
+
+
+def speed(run: Runner, seeds: int) -> None:
+    """The whole command of `frozen-transfer` on `keypad`, with and without the accelerator, in new workspaces."""
+    sets = [f"--set={key}={json.dumps(value)}" for key, value in targets()["keypad"].items()]
+    rows, seconds = [], []
+    for flag in ("--fast", "--no-fast"):
+        with tempfile.TemporaryDirectory() as folder:
+            began, words = time.monotonic(), ["run", "frozen-transfer", flag, "--workspace", folder, *sets]
+            subprocess.run([sys.executable, "-m", "p300lit", *words], check=True, capture_output=True)
+            seconds.append(round(time.monotonic() - began))
+            rows += [(flag, row) for row in p300lit.results("frozen-transfer", workspace=folder)]
+    table(rows)
+    print_table(["Seconds", "With --no-fast", "Ratio"], [[*seconds, f"{seconds[1] / seconds[0]:.1f}x"]])
+
+
 def headsets(run: Runner, seeds: int) -> None:
     rows = []
     for source, target in (("bnci2015-003", "keypad"), ("wadsworth", "epoc-days")):
@@ -113,7 +142,7 @@ def paper(run: Runner, seeds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (frozen, curves, template, headsets, paper)}
+    parts = {part.__name__: part for part in (frozen, curves, folds, speed, template, headsets, paper)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=3)

@@ -12,7 +12,7 @@ from torch.optim import Adam, Optimizer
 from p300lit.accelerator.adam import CompiledAdam
 from p300lit.accelerator.chain import ActivateNorm, Chain, Columns, Dense, Drop, Filters, FrontEnd, Link, Mix, NormPool
 from p300lit.accelerator.front import fused_front
-from p300lit.accelerator.images import cube_maps, image_maps
+from p300lit.accelerator.images import image_maps
 from p300lit.accelerator.lstm import fused_lstm
 from p300lit.accelerator.patches import fused_patches
 from p300lit.accelerator.rows import Gatherer, Rows
@@ -21,6 +21,8 @@ from p300lit.models.network import Network, Stage, log_odds
 from p300lit.models.networks.cnn_lstm import CNNLSTM
 from p300lit.models.networks.eegnet import EEGNet
 from p300lit.models.networks.frames_3d import Frames3D
+from p300lit.models.networks.frames_conv import FramesConv
+from p300lit.models.networks.frames_lstm import FramesLSTM
 from p300lit.models.networks.oclnn import OCLNN
 from p300lit.models.networks.snn import SpikingCNN
 from p300lit.models.networks.vareka_cnn import VarekaCNN
@@ -30,7 +32,9 @@ from p300lit.models.networks.vareka_rnn import VarekaRNN
 _MOST_TAPS = 128  # weights in a filter
 _SHORTEST_ROW = 128  # pooled steps in a batch
 _MOST_UNITS = 64
-_MOST_IN_AN_IMAGE = 300  # pixels times maps
+_MOST_MAPS = 32  # of a scalp image
+
+Maddula = Frames3D | FramesLSTM | FramesConv
 
 
 class StandIn:
@@ -109,24 +113,28 @@ class CompiledPatches(StandIn):
         return self.network.output(fused_patches(self.network.conv, x).flatten(1))
 
 
-class DenseImages(StandIn):
-    """Maddula's 3D network, with each of its convolutions as one matrix product."""
+class CompiledImages(StandIn):
+    """Maddula's networks, with compiled loops for the convolutions of images and for the LSTM."""
 
-    def __init__(self, network: Frames3D) -> None:
+    def __init__(self, network: Maddula) -> None:
         super().__init__(network)
-        steps: dict[nn.Module, Callable[[Tensor], Tensor]] = {
-            network.conv3d: lambda film: network.activation(cube_maps(network.conv3d, film)),
-            network.conv2d.layers: partial(image_maps, network.conv2d),
-        }
-        self.learning = [(module, steps.get(module, step)) for module, step in self.learning]
+        stages = dict(self.learning)
+        cube = network.conv3d if isinstance(network, Frames3D) and network.conv3d in stages else None
+        if cube:  # it joins the other convolutions, so that its maps stay as the loops hold them
+            del stages[cube]
+        if network.conv2d.layers in stages:
+            stages[network.conv2d.layers] = partial(image_maps, network.conv2d, cube=cube)
+        if not isinstance(network, FramesConv) and network.lstm in stages:
+            stages[network.lstm] = partial(_lstm, network.lstm)
+        self.learning = list(stages.items())
 
     def logits(self, x: Rows | Tensor) -> Tensor:
         return _through(self.learning, self._gathered(x))
 
 
-def _has_small_images(network: Frames3D) -> bool:
+def _has_few_maps(network: Maddula) -> bool:
     convolutions = (layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Conv3d))
-    return network.film.grid**2 * max(layer.out_channels for layer in convolutions) <= _MOST_IN_AN_IMAGE
+    return max(layer.out_channels for layer in convolutions) <= _MOST_MAPS
 
 
 class CompiledNetwork(StandIn):
@@ -217,6 +225,6 @@ def stand_in_for(network: Network) -> StandIn:
         return CompiledLayers(network, _rnn_logits)
     if isinstance(network, OCLNN):
         return CompiledPatches(network)
-    if isinstance(network, Frames3D) and _has_small_images(network):
-        return DenseImages(network)
+    if isinstance(network, Maddula) and _has_few_maps(network):
+        return CompiledImages(network)
     return StandIn(network)

@@ -16,7 +16,8 @@ class Pile:
 
     @property
     def size(self) -> int:
-        return sum(file.stat().st_size for file in self.files)
+        """Hard links to one file count once."""
+        return sum({(stat.st_dev, stat.st_ino): stat.st_size for stat in map(Path.stat, self.files)}.values())
 
 
 def _refuse_if_in_use(workspace: Workspace) -> None:

@@ -276,7 +276,7 @@ def _pretrain(
 ) -> tuple[Trained, list[list[str]]]:
     """The pretrained model, and what it has seen."""
     events = _source_events(others, target, settings)
-    rows, val = pretraining_split(events, None, None, seed)
+    rows, val = pretraining_split(events, [], None, seed)
     log.info(f"Pretraining on {len(rows) + len(val):,} flashes of {listing(events['subject'].iloc[rows].unique())}.")
     for warning in others.survey.warnings:
         log.warning(warning)

@@ -35,7 +35,8 @@ class ModelStages:
         self.jobs = ModelJobs(model.plan.store, tally)
         self.logger = ModelLogger(model, stores, stored)
         self.progress = ModelProgress(model, stored.path(model.signature, "progress.json"), stores.owner, on_progress)
-        self.pretraining = LoggedPretraining(model.sources, self.logger.runs, self.progress)
+        folds = model.base.start.folds if model.base.start else None
+        self.pretraining = LoggedPretraining(model.sources, self.logger.runs, self.progress, folds)
         self.tested: list[SplitResult] = []  # once this run has finished the model
         self._told_of_foreign_trials = False
 

@@ -9,7 +9,7 @@ import pandas as pd
 from p300lit import limits
 from p300lit.data.description.survey import match_names
 from p300lit.data.epoching.overlap import overlaps, share_overlapping, timeline
-from p300lit.errors import UserError
+from p300lit.errors import UserError, listing
 from p300lit.files import seed_from
 from p300lit.protocols import POOLED
 from p300lit.protocols.groups import Groups
@@ -221,14 +221,14 @@ class _Splitter:
 
 
 def pretraining_split(
-    events: pd.DataFrame, target: str | None, sources: Sequence[str] | None, seed: int
+    events: pd.DataFrame, targets: list[str], sources: Sequence[str] | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Training and validation rows of the sources (by default all) but the target. The last 15% of each validate."""
+    """Training and validation rows of the sources (by default all) but the targets. The last 15% of each validate."""
     usable = events[(events["dropped"] == "") & (events["label"] >= 0)]
     present = list(usable["subject"].unique())
-    names = set(match_names(sources, present, "subject") if sources else present) - {target}
+    names = set(match_names(sources, present, "subject") if sources else present) - set(targets)
     if not names:
-        raise UserError(f"there is no subject but {target} to pretrain on.")
+        raise UserError(f"there is no subject but {listing(targets)} to pretrain on.")
     rows = usable.index[usable["subject"].isin(names)].to_numpy()
     subject, groups = events["subject"].to_numpy(), Groups(events, "epoch")
     each = [rows[subject[rows] == name] for name in pd.unique(subject[rows])]

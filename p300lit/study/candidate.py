@@ -75,7 +75,7 @@ class Candidate:
             return cls(tuned, preprocess, Start(file, transfer.freeze))
         if transfer.data:
             return cls(tuned, preprocess, Start(OtherData(spec, transfer.sources, transfer.data), transfer.freeze))
-        return cls(tuned, preprocess, Start(OtherSubjects(spec, transfer.sources), transfer.freeze))
+        return cls(tuned, preprocess, Start(OtherSubjects(spec, transfer.sources, transfer.folds), transfer.freeze))
 
     @classmethod
     def _from_decoder(cls, entry: ModelEntry, transfer: Transfer, decoder: Decoder, start: Start) -> Self:

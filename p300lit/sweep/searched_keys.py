@@ -100,7 +100,9 @@ def _settings_by_stage(model: ModelPlan, candidate: Candidate) -> Mapping[str, s
         return {TRAINING: digest(preprocess, candidate.spec.plain())}
     stages = {}
     if start.pretraining:
-        stages[PRETRAINING] = digest(preprocess, start.pretraining.plain(), start.settings()["transfer.sources"])
+        stages[PRETRAINING] = digest(
+            preprocess, start.pretraining.plain(), start.settings()["transfer.sources"], start.folds
+        )
     if not all(unit.is_uncalibrated for unit in model.units):
         stages[FINETUNING] = digest(preprocess, candidate.spec.plain(), start.freeze)
     return stages

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import p300lit
 from p300lit.models.custom.sources import sources_of
+from p300lit.tracking.shared_code import ARCHIVE
 
 LOADER = "p300lit_model"
 _LOADER_SOURCE = '''\
@@ -33,7 +34,7 @@ def write_code(kinds: Iterable[str], folder: Path) -> list[str]:
     """Fill the folder with the loader, p300lit and the users' classes of these kinds. Returns the requirements."""
     folder.mkdir(parents=True)
     (folder / f"{LOADER}.py").write_text(_LOADER_SOURCE, encoding="utf-8")
-    (folder / "p300lit.zip").write_bytes(_package_archive())
+    (folder / ARCHIVE).write_bytes(_package_archive())
     distributions = set(_dependencies())
     for module in {kind.partition(":")[0] for kind in kinds}:
         sources = sources_of(module)

@@ -13,6 +13,7 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, LoggedModelOutput
 from mlflow.exceptions import MlflowException
 
 from p300lit.errors import UserError, listing
+from p300lit.tracking.shared_code import sharing_code
 
 _INHERITED = ("model", "kind", "subject", "calibration")
 
@@ -51,7 +52,8 @@ def log_model(experiment: Experiment, run: RunRef, folder: Path, stage: str) -> 
             model = client.create_logged_model(experiment.id, name, run.id, tags, held.data.params, "decoder")
         elif model.tags["stage"] != stage:
             client.set_logged_model_tags(model.model_id, {"stage": stage})
-        client.log_model_artifacts(model.model_id, str(folder))
+        with sharing_code(experiment.workspace, folder, model.artifact_location):
+            client.log_model_artifacts(model.model_id, str(folder))
         client.finalize_logged_model(model.model_id, "READY")
         if model.model_id not in outputs:
             client.log_outputs(run.id, [LoggedModelOutput(model.model_id, 0)])

@@ -16,6 +16,7 @@ from mlflow.exceptions import MlflowException
 
 from p300lit.tracking.experiments import KEY, OWNER, WORKSPACE, Home, RunIndex, our_runs, tracking_uri
 from p300lit.tracking.outages import connect, patiently
+from p300lit.tracking.shared_code import sharing_code
 from p300lit.tracking.workspace import Workspace
 
 __all__ = ["OWNER", "STATUS", "Experiment", "RunRef", "Series", "tracking_uri"]
@@ -43,12 +44,13 @@ class RunRef:
     name: str = ""
     model: str = ""
     has_colour: bool = False
+    artifacts: str = ""  # their URI
 
 
 def _ref(run: Run) -> RunRef:
     info, tags = run.info, run.data.tags
     texts = (tags.get(name, "") for name in (OWNER, "optuna_study", PARENT))
-    ref = RunRef(info.run_id, info.status, info.start_time)
+    ref = RunRef(info.run_id, info.status, info.start_time, artifacts=info.artifact_uri or "")
     ref.owner, ref.search, ref.parent = texts
     ref.winner, ref.superseded = tags.get("winner") == "true", SUPERSEDED in tags
     ref.deleted = info.lifecycle_stage != "active"
@@ -265,4 +267,9 @@ class Experiment:
 
     def attach(self, run: RunRef, folder: Path) -> None:
         """Add the folder's files to the run's artifacts."""
-        self.write(run, lambda: self.client.log_artifacts(run.id, str(folder)))
+
+        def attempt() -> None:
+            with sharing_code(self.workspace, folder, run.artifacts):
+                self.client.log_artifacts(run.id, str(folder))
+
+        self.write(run, attempt)

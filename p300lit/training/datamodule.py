@@ -238,7 +238,7 @@ class EpochsDataModule(LightningDataModule):
         >>> set(epochs.events["subject"][train]), len(train), len(val)
         ({'sim2'}, 51, 9)
         """
-        return pretraining_split(events, target, sources, seed)
+        return pretraining_split(events, [target] if target else [], sources, seed)
 
     @cached_property
     def train_part(self) -> Examples:

@@ -9,6 +9,7 @@ from p300lit.data.epoching.cache import open_epochs
 from p300lit.decoder.adaptive_model import statistics_to_store
 from p300lit.decoder.decoder import Decoder
 from p300lit.decoder.origin import Origin
+from p300lit.errors import listing
 from p300lit.files import write_bundle
 from p300lit.scoring.calibration import Calibration
 from p300lit.scoring.metrics import flash_metrics
@@ -58,9 +59,9 @@ class Pretraining:
 class LoggedPretraining(Pretraining):
     """Pretraining that gives each fit one MLflow run, with its curve and its decoder, whichever models share it."""
 
-    def __init__(self, sources: Sources, runs: ModelRuns, observer: Observer) -> None:
+    def __init__(self, sources: Sources, runs: ModelRuns, observer: Observer, folds: int | None) -> None:
         super().__init__()
-        self.sources, self.runs, self.observer = sources, runs, observer
+        self.sources, self.runs, self.observer, self.folds = sources, runs, observer, folds
         self.experiment = runs.stores.experiment
 
     def _pretrain(self, fit: Fit, target: str, worker: FitWorker) -> str:
@@ -83,10 +84,10 @@ class LoggedPretraining(Pretraining):
 
     def _open(self, key: str, fit: Fit, target: str) -> RunRef:
         sources = sorted(set(self.sources.events["subject"].to_numpy()[fit.train]))
-        tags = {"stage": "pretraining", "subject": target, "sources": ", ".join(sources)}
-        return self.runs.open_child(
-            key, f"pretraining for {target}", tags, {"kind": fit.model.kind, **fit.model.params}
-        )
+        targets = self.sources.cohort.fold_of(target, self.folds)
+        tags = {"stage": "pretraining", "subject": ", ".join(targets), "sources": ", ".join(sources)}
+        params = {"kind": fit.model.kind, **fit.model.params}
+        return self.runs.open_child(key, f"pretraining for {listing(targets, 3)}", tags, params)
 
     def _train(self, fit: Fit, target: str, worker: FitWorker, run: RunRef) -> Outcome:
         callback = CurveCallback(self.experiment, run)

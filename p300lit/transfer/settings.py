@@ -1,6 +1,6 @@
 """A model's `transfer` section in the study file."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
@@ -12,6 +12,7 @@ class Transfer(Settings):
     """Pretraining on other subjects, before a model meets the target's data."""
 
     sources: dict[str, Names] | Names = Field(default=["others"], union_mode="left_to_right")
+    folds: Annotated[int, Field(ge=2)] | None = None
     data: Data | None = None
     pretrained: str | None = None
     freeze: Names = Field(default_factory=list)
@@ -23,4 +24,6 @@ class Transfer(Settings):
     def _one_origin(cls, given: Any) -> Any:
         if isinstance(given, dict) and given.get("pretrained") and (both := {"sources", "data"} & set(given)):
             raise Misplaced(min(both), f"give either {min(both)} or a pretrained file, not both.")
+        if isinstance(given, dict) and given.get("folds") and (given.get("pretrained") or given.get("data")):
+            raise Misplaced("folds", "it divides the study's own subjects, and this model learns from none of them.")
         return given

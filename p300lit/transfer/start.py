@@ -13,10 +13,11 @@ Subjects = list[str] | dict[str, list[str]]  # those to learn from, for all targ
 
 @dataclass(frozen=True)
 class OtherSubjects:
-    """Pretraining of `spec` on the study's own subjects, without the target."""
+    """Pretraining of `spec` on the study's own subjects, without the target or, with `folds`, their fold."""
 
     spec: ModelSpec
     subjects: Subjects
+    folds: int | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Start:
         if isinstance(self.source, PretrainedFile):
             return None
         return self.source.spec
+
+    @property
+    def folds(self) -> int | None:
+        return self.source.folds if isinstance(self.source, OtherSubjects) else None
 
     @property
     def file(self) -> PretrainedFile | None:
@@ -70,4 +75,7 @@ class Start:
     def settings(self) -> dict[str, object]:
         """Its part of a candidate's settings. A file is named by its content."""
         sources = self.source.content if isinstance(self.source, PretrainedFile) else self.source.subjects
-        return {"transfer.sources": sources, "transfer.freeze": self.freeze}
+        settings: dict[str, object] = {"transfer.sources": sources, "transfer.freeze": self.freeze}
+        if self.folds:
+            settings["transfer.folds"] = self.folds
+        return settings

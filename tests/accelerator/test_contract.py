@@ -43,7 +43,9 @@ def on_both_paths(kind, frozen=(), **params):
         ("eegnet", ("spatial", "temporal"), {}),
         ("3d-2d3-l", ("conv3d",), {}),
         ("3d-2d3-l", (), {"grid": 5, "pooling": "avg", "activation": "elu", "dropout": 0.3}),
-        ("3d-2d3-l", ("conv3d",), {"grid": 8}),  # too large for dense products
+        ("3d-2d3-l", (), {"filters_3d": 5, "filters": 7, "frames": 7, "batch_size": 9}),  # no whole groups or blocks
+        ("3d-2d3-l", ("conv2d",), {"activation": "elu"}),
+        ("3d-2d3-l", ("conv3d",), {"filters": 18}),  # too wide for the compiled loops
     ],
 )
 def test_the_weights_agree_to_rounding_after_several_steps(kind, frozen, params):

@@ -89,11 +89,11 @@ def test_impossible_splits_are_explained(events, protocol, message):
 
 
 def test_pretraining_validates_on_each_sources_end_unless_that_lacks_a_class(events):
-    train, val = pretraining_split(events, "sim1", None, 0)
+    train, val = pretraining_split(events, ["sim1"], None, 0)
     assert train.tolist() == [row for row in range(600, 2400) if row % 600 < 510]
     assert val.tolist() == [row for row in range(600, 2400) if row % 600 >= 510]
     by_class = events.assign(label=(np.arange(2400) % 600 < 100).astype(int))
-    assert set(by_class["label"][pretraining_split(by_class, "sim1", None, 0)[1]]) == {0, 1}
+    assert set(by_class["label"][pretraining_split(by_class, ["sim1"], None, 0)[1]]) == {0, 1}
 
 
 def test_a_test_set_of_one_left_out_subject_is_theirs_and_any_other_is_everyones(events):

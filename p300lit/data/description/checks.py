@@ -19,7 +19,6 @@ def _check_signal(recording: UniformRecording) -> list[str]:
         series = recording.signal
     else:
         series = np.hstack(list(recording.signal))
-    gaps = ~np.isfinite(series)
     spread = spread_by_second(recording.signal, recording.sfreq)
     amplitude = typical_amplitude(spread)
     typical = float(np.median(amplitude))
@@ -34,7 +33,8 @@ def _check_signal(recording: UniformRecording) -> list[str]:
         found.append(f"{listing(names[stuck])} are flat for {share:.0%} of the time, as when an amplifier saturates")
     if (~flat).sum() > 1:
         start = series.shape[1] // 4
-        steps = np.diff(np.where(gaps, 0, series)[~flat, start : start + 20_000])
+        stretch = series[~flat, start : start + 20_000]
+        steps = np.diff(np.where(np.isfinite(stretch), stretch, 0))
         limit = np.percentile(np.abs(steps), 99)
         with np.errstate(all="ignore"):
             alike = np.triu(np.corrcoef(np.clip(steps, -limit, limit)), 1) > 0.999

@@ -2,12 +2,13 @@
 
 import atexit
 import gc
+import logging
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ from p300lit.data.epoching.epochs import EVENT_COLUMNS, Epochs, Geometry
 from p300lit.data.epoching.preprocess import epoch_times
 from p300lit.data.settings import Epoching
 from p300lit.data.speller import Speller
-from p300lit.files import Arrays, DamagedFile, atomic, read_bundle, write_bundle
+from p300lit.files import Arrays, DamagedFile, atomic, file_digest, read_bundle, write_bundle
+
+log = logging.getLogger(__name__)
 
 
 def table_arrays(events: pd.DataFrame) -> Arrays:
@@ -64,21 +67,46 @@ def write_epochs(
     faults = np.concatenate(reasons)
     dropped = np.where(events["dropped"].isin(["", "idle"]) & (faults != ""), faults, events["dropped"])
     arrays = table_arrays(events.assign(dropped=dropped)) | {"peak": np.concatenate(peaks)}
-    write_bundle(folder / f"{key}.npz", header, arrays)
+    write_bundle(folder / f"{key}.npz", header | {"content": file_digest(folder / f"{key}.f32")}, arrays)
 
 
 def open_epochs(folder: Path, key: str) -> Cached:
-    """Raises `DamagedFile` unless both files are there and whole."""
+    """Raises `DamagedFile` unless both files are there and have their sizes."""
+    return _open(folder, key, *_size_and_stamps(folder, key))
+
+
+def open_checked_epochs(folder: Path, key: str) -> Cached:
+    """`open_epochs` for a command's first use, which also reads the file through. Its workers need not again."""
+    _check_content(folder, key, _size_and_stamps(folder, key)[1])
+    return open_epochs(folder, key)
+
+
+def _size_and_stamps(folder: Path, key: str) -> tuple[int, tuple]:
+    """The stamps keep a file that was written again from being served from memory."""
     try:
         stats = [(folder / f"{key}{suffix}").stat() for suffix in (".f32", ".npz")]
     except FileNotFoundError as error:
         raise DamagedFile(error.filename) from error
-    return _open(folder, key, stats[0].st_size, tuple((s.st_ino, s.st_mtime_ns) for s in stats))
+    return stats[0].st_size, tuple((s.st_ino, s.st_mtime_ns) for s in stats)
+
+
+@cache
+def _check_content(folder: Path, key: str, stamps: tuple) -> None:
+    """A file without a checksum is held to the peaks that were noted of its epochs."""
+    path, expected = folder / f"{key}.f32", read_bundle(folder / f"{key}.npz")[0].get("content")
+    if expected:
+        is_whole = file_digest(path) == expected
+    else:
+        cached = open_epochs(folder, key)
+        peaks = [np.abs(epoch).max() for epoch in cached.epochs.X]
+        is_whole = np.allclose(peaks, cached.peak, equal_nan=True)
+    if not is_whole:
+        log.warning(f"{path} is damaged, so its epochs are not used. A study cuts them again from the recordings.")
+        raise DamagedFile(str(path))
 
 
 @lru_cache(maxsize=4)
 def _open(folder: Path, key: str, size: int, stamps: tuple) -> Cached:
-    """`stamps` keeps a file that was written again from being served from memory."""
     header, arrays = read_bundle(folder / f"{key}.npz")
     epoching = Epoching(**header["cut"])
     geometry = Geometry(

@@ -13,7 +13,14 @@ import pandas as pd
 
 from p300lit.data import READING
 from p300lit.data.description.survey import Survey, chosen_recordings, take_survey
-from p300lit.data.epoching.cache import Cached, arrays_table, open_epochs, table_arrays, write_epochs
+from p300lit.data.epoching.cache import (
+    Cached,
+    arrays_table,
+    open_checked_epochs,
+    open_epochs,
+    table_arrays,
+    write_epochs,
+)
 from p300lit.data.epoching.epochs import DROP_REASONS, Provenance
 from p300lit.data.epoching.preprocess import (
     band_warning,
@@ -67,7 +74,9 @@ def cut_recording(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The epochs of a recording's flashes, and for each the reason why it cannot be used, or ''."""
     who = f"{recording.item.origin}: it"
-    signal = recording.signal[..., electrodes.pick(interpolate_from or channels, recording.channels, who), :]
+    signal, picks = recording.signal, electrodes.pick(interpolate_from or channels, recording.channels, who)
+    if picks != list(range(len(recording.channels))):  # picking copies the signal
+        signal = signal[..., picks, :]
     if interpolate_from:
         signal = to_electrodes(signal, interpolate_from, channels, who)
     signal = rereference(signal, channels, epoching)
@@ -185,7 +194,7 @@ class Dataset:
         key = digest(*named_by)
         with locked(self.cache / f"{key}.lock"):
             with suppress(DamagedFile):
-                cached = open_epochs(self.cache, key)
+                cached = open_checked_epochs(self.cache, key)
                 if cached.reading == READING:
                     return cached
                 del cached  # Windows replaces no file that is mapped

@@ -15,6 +15,7 @@ from p300lit.errors import UserError, listing
 from p300lit.limits import require_memory
 
 ANTI_ALIAS_ORDER = 8
+_BYTES_AT_ONCE = 32 * 2**20
 
 
 def epoch_times(epoching: Epoching) -> np.ndarray:
@@ -144,6 +145,10 @@ def cut_epochs(signal: np.ndarray, sfreq: float, zero: np.ndarray, epoching: Epo
 
     Each epoch is resampled from its own flash, so a change of rate adds no jitter to the onsets.
     """
+    n_rows = max(_BYTES_AT_ONCE // max(signal[:1].nbytes, 1), 1)
+    if len(signal) > n_rows:  # filters copy what they are given
+        some = (signal[first : first + n_rows] for first in range(0, len(signal), n_rows))
+        return np.concatenate([cut_epochs(rows, sfreq, zero, epoching) for rows in some], axis=1)
     signal = _filter(_bridge_nans(signal), sfreq, epoching)
     epochs = _sample(signal, zero[:, None] + epoch_times(epoching) * sfreq)
     if epoching.baseline:

@@ -10,7 +10,8 @@ def spread_by_second(signal: np.ndarray, sfreq: float) -> np.ndarray:
         seconds = signal[:, : signal.shape[1] // length * length]
         signal = seconds.reshape(len(signal), -1, length).swapaxes(0, 1)
     sample = signal[:: len(signal) // 300 + 1]
-    return (sample - sample[..., :1]).std(axis=2)
+    spreads = [(second - second[:, :1]).std(axis=1) for second in sample]  # all at once would copy the signal twice
+    return np.reshape(spreads, sample.shape[:2])
 
 
 def typical_amplitude(spread: np.ndarray) -> np.ndarray:

@@ -43,7 +43,8 @@ def to_microvolts(recording: Recording, rows: list[int], sfreq: float, data: Dat
         _undo_conversions(signal, recording, rows, winner.value)
     how = {Source.FILE: recording.unit_origin, Source.GUESS: "inferred from the amplitudes"}
     origin = how.get(winner.source, f"stated by {winner.source.who}")
-    return Scaled(signal * MICROVOLTS[winner.value], True, f"{winner.value}, {origin}")
+    signal *= MICROVOLTS[winner.value]
+    return Scaled(signal, True, f"{winner.value}, {origin}")
 
 
 def _guess(size: float) -> str | None:

@@ -13,7 +13,7 @@ import numpy as np
 from p300lit.analysis.rows import group_by
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ScoredSplit, Size, UnitResult
-from p300lit.data.epoching.cache import open_epochs
+from p300lit.data.epoching.cache import open_checked_epochs
 from p300lit.data.epoching.epochs import Epochs
 from p300lit.errors import UserError
 from p300lit.files import digest, read_json, write_json
@@ -104,7 +104,10 @@ def _measure(stored: StoredStudy, unit: UnitResult, split: ScoredSplit) -> _Gaps
     from p300lit.analysis.winner import unit_decoder  # imports torch, which a stored answer does not need
     from p300lit.training.trained import changed_kinds
 
-    model, epochs = (unit_decoder(stored, unit).model, open_epochs(stored.workspace.cache, split["data"]).epochs)
+    model, epochs = (
+        unit_decoder(stored, unit).model,
+        open_checked_epochs(stored.workspace.cache, split["data"]).epochs,
+    )
     if changed_kinds(model.spec):
         raise UserError("the model's code is no longer what gave its scores.")
     # Where rounds are averaged, the flashes of one average share a score and are taken together.

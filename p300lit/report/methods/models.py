@@ -181,7 +181,7 @@ class FinishedModel:
         d, sources = self.definition, self.definition.get("transfer.sources")
         if "kind" in self.searched:  # how the first architecture trains says nothing of the chosen ones
             chosen = listing(dict.fromkeys(params["kind"] for params, _ in self.kept if "kind" in params))
-            d = {key: v for key, v in d.items() if key in ("transfer.data", "transfer.freeze")}
+            d = {key: v for key, v in d.items() if key in ("transfer.data", "transfer.folds", "transfer.freeze")}
             d["kind"] = f"{chosen}, chosen among {listing(self.definition['search.kind'])}"
         rate = f" at a learning rate of {d['lr']:g}" if "lr" in d else ""
         stops = d.get("patience") and self.has_validation
@@ -189,6 +189,8 @@ class FinishedModel:
         tuned.pop("members", None)
         trainer = [_option_text(key[8:], value) for key, value in d.items() if key.startswith("trainer.")]
         origin = "named subjects" if sources != ["others"] else "the other subjects"
+        if "transfer.folds" in d:
+            origin += f" outside the target's fold, of {d['transfer.folds']} random folds of subjects"
         if "transfer.data" in d:
             origin = "another data set, brought to these electrodes"
         clauses = []

@@ -109,6 +109,7 @@ PRETRAINED = {
       batch_size: 64
       max_epochs: 12
     transfer:  # it learns from the other subjects first
+      {origin}
       finetune: {lr: 0.007, l2: 0.01, batch_size: 32, max_epochs: 20}""",
     "searched": "      transfer: [true, false]",
 }
@@ -156,7 +157,7 @@ FROZEN = """\
     preprocess: {{whiten: true}}
     params: {{<<: *network, l2: 0.0001, max_epochs: 5}}  # the pretraining of the first trial
     transfer:
-      sources: others
+      {origin}
       freeze: [conv3d]
       finetune: {{optimizer: sgd, lr: 0.02, l2: 0.002, max_epochs: 8}}  # search these as in finetune.lr
     search:  # each acts in pretraining and in fine-tuning
@@ -166,7 +167,7 @@ FROZEN = """\
       pooling: [avg, max]
 
 sweep:  # `p300lit trials {name}` lists what was tried, and `p300lit ui` compares the runs
-  trials: 4  # each pretrains once for each subject; raise this and run again to search further
+  trials: 4  # each pretrains anew; raise this and run again to search further
   sampler: qmc  # spreads a few trials evenly over the values
   metric: auc  # on validation data
   share: subjects  # one search for all subjects at each calibration size
@@ -178,3 +179,8 @@ compare:
   baseline: lda  # each model is tested against this one alone; without it, all pairs are
   metric: auc
 """
+
+OTHERS = "sources: others"
+OTHER_FOLDS = (
+    "folds: 5  # groups of people, each with one pretraining on all the others; without it, each person has one"
+)

@@ -21,6 +21,7 @@ from p300lit.study.starting import recipes
 from p300lit.study.starting.protocols import Suited, calibration_sizes, suited_protocol
 
 _KEEP, _CONFIRM, _LEADERS = 3, 2, 6
+_MOST_WITHOUT_FOLDS = 10  # people
 _BUDGET = 120  # seconds of one core for the search of prior-lda
 _NETWORK_TRIALS, _NETWORKS_KEPT = 14, 5
 
@@ -91,8 +92,14 @@ def _sweep(found: _Found) -> str:
         raise UserError("These flashes are too few for a validation set, and so for a sweep. Try --template baselines.")
     can_pretrain = suited.protocol.per_subject and len(found.subjects) > 1
     training = recipes.PRETRAINED if can_pretrain else recipes.FROM_SCRATCH
+    training = {key: text.replace("{origin}", _origin(found)) for key, text in training.items()}
     network = recipes.SWEEP.format(name=found.name, trials=_NETWORK_TRIALS, keep=_NETWORKS_KEPT, **training)
     return found.text(recipes.RECIPE, suited, sfreq=64) + recipes.XDAWN + network
+
+
+def _origin(found: _Found) -> str:
+    """The line of `transfer` that says whom a model is pretrained on."""
+    return recipes.OTHER_FOLDS if len(found.subjects) > _MOST_WITHOUT_FOLDS else recipes.OTHERS
 
 
 def _require_other_people(found: _Found) -> None:
@@ -119,7 +126,7 @@ def _frozen(found: _Found) -> str:
             "transfer, which pretrains on one half of them and tests on the other."
         )
     suited = _with_calibration(found, suited, calibration_sizes(found.events, suited.splits, n_between=3))
-    return found.text(recipes.RECIPE, suited, sfreq=80) + recipes.FROZEN.format(name=found.name)
+    return found.text(recipes.RECIPE, suited, sfreq=80) + recipes.FROZEN.format(name=found.name, origin=_origin(found))
 
 
 def _transfer(found: _Found) -> str:
@@ -130,7 +137,7 @@ def _transfer(found: _Found) -> str:
     if suited.protocol.per_subject:
         sizes = calibration_sizes(found.events, suited.splits)
         suited = _with_calibration(found, suited, sizes)
-        networks = recipes.TRANSFER.format(sources="the other subjects", origin="sources: others")
+        networks = recipes.TRANSFER.format(sources="the other subjects", origin=_origin(found))
         return found.text(recipes.RECIPE, suited, sfreq=80) + networks
     # Nobody has enough flashes for a model of their own, so half of the people are pretrained on.
     sources, targets = subjects[::2], subjects[1::2]
