@@ -9,8 +9,9 @@ import p300lit
 from p300lit import migrations
 
 PACKAGE = Path(p300lit.__file__).parent
-LAYERS = ["cli", "api", "report", "engine", "sweep", "analysis", "study", "transfer", "tracking", "decoder", "workers"]
-LAYERS += ["training", "accelerator", "migrations", "label_free", "models", "scoring", "protocols", "data"]
+LAYERS = ["cli", "api", "report", "engine", "sweep", "analysis", "study", "transfer", "tracking", "streaming"]
+LAYERS += ["decoder", "workers", "training", "accelerator", "migrations"]
+LAYERS += ["label_free", "models", "scoring", "protocols", "data"]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -3,6 +3,7 @@
 from p300lit.api.notebook import open_study
 from p300lit.api.recordings import init, inspect, read
 from p300lit.api.searches import best, objective, trials
+from p300lit.api.streams import live
 from p300lit.api.studies import importance, results, run, status, winner, write_report
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "importance",
     "init",
     "inspect",
+    "live",
     "objective",
     "open_study",
     "read",

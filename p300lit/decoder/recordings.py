@@ -35,6 +35,18 @@ from p300lit.scoring.spelling import Character, as_text, characters, spell
 log = logging.getLogger(__name__)
 
 
+def weighing_rule(members: Sequence[Member], rule: dict[str, float] | None, options: str) -> Abstention:
+    """How a selection's flashes count as evidence. `options` names those that need to know."""
+    if any(member.model.spec.steps.average > 1 for member in members):
+        raise UserError(f"{options} weigh single flashes, and this decoder averages them.")
+    if rule is None:
+        raise UserError(
+            f"{options} must know how far targets stand out, and this decoder does not say. "
+            "Train it again with `p300lit train`, or take it from a speller study that measures stopping."
+        )
+    return Abstention(**rule)
+
+
 @dataclass
 class NewRecordings:
     """What a decoder was given in one call. `options` are keys of a study's `data`."""
@@ -55,7 +67,7 @@ class NewRecordings:
             followers = []
         items, data = open_recordings(self.given, self.options)
         usage, empty, number = Usage(data), [], 0
-        for recording in chosen_recordings(items, data, self._read):
+        for recording in chosen_recordings(items, data, self.read):
             usage.add(recording)
             if recording.flashes.empty:
                 empty.append(f"{recording.item.origin}: {no_flashes(recording)}")
@@ -70,7 +82,7 @@ class NewRecordings:
         for warning in [*usage.unused(), *usage.unmatched()]:
             log.warning(warning)
 
-    def _read(self, item: Item, data: Data) -> Iterator[UniformRecording]:
+    def read(self, item: Item, data: Data) -> Iterator[UniformRecording]:
         origin = self.origin
         headsets = [channels_of(self.members), origin.interpolated_from, *origin.headsets.values()]
         needed = list(dict.fromkeys(name for headset in headsets for name in headset))
@@ -88,17 +100,11 @@ class NewRecordings:
         """`rule` is `Calibration.rule`, and `corpus` the file for a language model."""
         if not abstain and corpus is None:
             return spell(self._characters(), repetitions)
-        if any(member.model.spec.steps.average > 1 for member in self.members):
-            raise UserError("--abstain and --language weigh single flashes, and this decoder averages them.")
-        if rule is None:
-            raise UserError(
-                "--abstain and --language must know how far targets stand out, and this decoder does not say. "
-                "Train it again with `p300lit train`, or take it from a speller study that measures stopping."
-            )
+        abstention = weighing_rule(self.members, rule, "--abstain and --language")
         language = None if corpus is None else Language.read(Path(corpus).expanduser())
         idle = {"idle": self.origin.reading.get("idle", USUAL_IDLE)} if abstain else {}
         found = replace(self, options={**idle, **self.options})._characters()
-        chosen = select(found, repetitions, Abstention(**rule), language, abstain=abstain)
+        chosen = select(found, repetitions, abstention, language, abstain=abstain)
         if abstain:
             log.info(abstention_sentence(found, chosen))
         return as_text(found, chosen)
@@ -119,11 +125,14 @@ class NewRecordings:
             log.info(f"{origin}: {note}")
         return found
 
-    def _score(self, recording: UniformRecording, number: int, followers: Sequence[Follower]) -> pd.DataFrame:
+    def require_unit(self, recording: UniformRecording) -> None:
         if self.origin.in_microvolts and not recording.in_microvolts:
             raise UserError(
                 f"{recording.item.origin}: its unit is unknown, and the decoder needs µV. State it with --unit."
             )
+
+    def _score(self, recording: UniformRecording, number: int, followers: Sequence[Follower]) -> pd.DataFrame:
+        self.require_unit(recording)
         warnings = check_recording(recording)
         if recording.in_microvolts and not self.origin.in_microvolts:
             warnings.append("it is in µV, while the decoder learnt from data in unknown units")

@@ -35,6 +35,7 @@ class Session:
     def __init__(self, members: Sequence[Member], *, adapt: bool) -> None:
         self._members = members
         self._told: set[str] = set()
+        self._last: np.ndarray | None = None  # the first member's latest epoch
         if adapt:
             self._followers = [Follower(member.model, member.statistics) for member in members]
         else:
@@ -131,6 +132,12 @@ class Session:
         self._tell_of_missing(names, broken)
         return float(score[0])
 
+    def doubted_channels(self) -> list[str]:
+        """Not public. Those that were missing, out of line or far from their usual size in the latest flash."""
+        first = self._members[0]
+        replaced = np.flatnonzero([] if self._last is None else first.model.scaler.repaired(self._last)[1])
+        return sorted({*self._told, *self.far_channels, *(first.channels[i] for i in replaced)})
+
     def _tell_of_missing(self, present: Sequence[str], reasons: Mapping[str, str]) -> None:
         """Once for each channel."""
         missing = {name for member in self._members for name in member.missing(present, "The buffer")} - self._told
@@ -142,6 +149,7 @@ class Session:
         """Of the members' scores. Input that is refused leaves no trace in any of them."""
         if not all(np.isfinite(epochs).all() for epochs in inputs):
             raise UserError("The epoch holds NaN or infinite samples.")
+        self._last = np.array(inputs[0][-1:], np.float32)
         scorers: Sequence[Follower | Member] = self._followers or self._members
         return np.mean(
             [scorer.score(np.array(X, np.float32)) for scorer, X in zip(scorers, inputs, strict=True)], axis=0

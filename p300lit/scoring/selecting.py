@@ -17,16 +17,19 @@ def select(
     *,
     abstain: bool = False,
 ) -> list[int | None]:
-    """Each selection's symbol, or None. The language has no say in whether anything was attended."""
-    context, chosen = Context(language), list[int | None]()
-    for c in found:
-        prior = context.prior(c)
-        if abstain and rule.decide(*c.flashes(repetitions)) is None:
-            chosen.append(None)
-        else:
-            context.decoded.append(rule.likeliest(c, prior, repetitions))
-            chosen.append(context.decoded[-1])
-    return chosen
+    context = Context(language)
+    return [select_next(c, repetitions, rule, context, abstain=abstain) for c in found]
+
+
+def select_next(
+    character: Character, repetitions: int | None, rule: Abstention, context: Context, *, abstain: bool
+) -> int | None:
+    """The selection's symbol, or None. The language has no say in whether anything was attended."""
+    prior = context.prior(character)
+    if abstain and rule.decide(*character.flashes(repetitions)) is None:
+        return None
+    context.decoded.append(rule.likeliest(character, prior, repetitions))
+    return context.decoded[-1]
 
 
 def _counts(found: Sequence[Character], chosen: Sequence[int | None]) -> tuple[int, int, int, int, int]:

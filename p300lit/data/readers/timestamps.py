@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from p300lit.data.readers.tables.cells import PER_SECOND, as_numbers, holds_no_numbers
 
@@ -104,3 +105,20 @@ def samples_at(times: np.ndarray, clock: np.ndarray, rate: float) -> np.ndarray:
     after = np.searchsorted(np.maximum.accumulate(clock), times).clip(1, len(clock) - 1)
     nearest = np.where(times - clock[after - 1] < clock[after] - times, after - 1, after)
     return np.where(np.abs(clock[nearest] - times) <= max(1 / rate, SHORTEST_GAP / 2), nearest, -1)
+
+
+def breaks_in(stamps: np.ndarray, rate: float) -> list[int]:
+    """The samples after which the stamps stay late or early. Those that jitter, or come in bursts, catch up again."""
+    delay, width = pd.Series(stamps - np.arange(len(stamps)) / rate), max(round(rate), 2)
+    before, after = delay.rolling(width, 1).min(), delay[::-1].rolling(width, 1).min()[::-1]
+    step, jump = after.to_numpy()[1:] - before.to_numpy()[:-1], np.abs(np.diff(delay))
+    step = np.abs(step - np.median(step))
+    least, usual = max(1.5 / rate, 0.004, 8 * float(np.median(step))), 2 * np.percentile(jump, 95)
+    # At either end, too few stamps are seen to tell a gap from jitter.
+    ends = np.r_[: min(width, len(step)), -min(width, len(step)) : 0]
+    step[ends] = np.where(jump[ends] > 2 * usual, step[ends], 0)
+    found: set[int] = set()
+    for (near,) in ndimage.find_objects(ndimage.label(step > least)[0]):
+        large = jump[near] >= min(jump[near].max(), max(least, usual))
+        found.update((near.start + 1 + np.flatnonzero(large & (jump[near] > least / 2))).tolist())
+    return sorted(found)

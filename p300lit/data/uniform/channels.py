@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import mne
 import numpy as np
@@ -27,6 +27,7 @@ def _spellings() -> dict[str, str]:
     return {name.lower(): name for name in _sites()} | _OLD_NAMES
 
 
+@lru_cache(maxsize=4096)  # a live decoder asks for every flash
 def canonical(name: str) -> str:
     """The 10-05 spelling of `FP1`, `Cz..`, `T3` or `EEG Pz-REF`; other names only lose their padding."""
     trimmed = " ".join(name.split()).strip(".\0")

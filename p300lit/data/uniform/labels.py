@@ -15,8 +15,8 @@ from p300lit.text import natural
 NO_EVENTS = "no events were found among its variables:"  # begins a reader's note, which the later error repeats
 AS_ITEMS = "the stimuli are taken as"  # begins the note on a speller that was inferred
 _FEWEST_FLASHES = 5  # fewer events of unknown names are remarks, as in a run at rest
-_TARGET = {"target", "targets", "deviant", "oddball", "rare"}
-_NONTARGET = {"nontarget", "nontargets", "notarget", "nottarget", "standard", "frequent"}
+USUAL_TARGET = {"target", "targets", "deviant", "oddball", "rare"}
+USUAL_NONTARGET = {"nontarget", "nontargets", "notarget", "nottarget", "standard", "frequent"}
 
 
 class LabelsUnclear(UserError):
@@ -42,8 +42,8 @@ def _classes_by_name(recording: Recording, events: pd.DataFrame, data: Data) -> 
     if data.variables.marker and not is_stated and names in ({"0", "1"}, {"-1", "1"}):
         take_one_as_target(recording)
         return {"1"}, names - {"1"}
-    targets = named_events(events, data.target or _TARGET, by_user=bool(data.target))
-    others = named_events(events, data.nontarget or _NONTARGET, by_user=bool(data.nontarget))
+    targets = named_events(events, data.target or USUAL_TARGET, by_user=bool(data.target))
+    others = named_events(events, data.nontarget or USUAL_NONTARGET, by_user=bool(data.nontarget))
     if data.target and not data.nontarget:
         others -= targets
     if data.nontarget and not data.target:
@@ -78,7 +78,7 @@ def _label_by_name(recording: Recording, data: Data, idle: np.ndarray) -> pd.Ser
         raise _unclear(recording, events)
     elif targets and others:
         # Key presses and remarks are not listed, unless a word fits them.
-        for word in (*(data.target or _TARGET), *(data.nontarget or _NONTARGET)):
+        for word in (*(data.target or USUAL_TARGET), *(data.nontarget or USUAL_NONTARGET)):
             rest |= matching(unlabelled, word)
         if rest:
             left_out = listing(sorted(rest, key=natural))
@@ -115,7 +115,9 @@ def _labels(recording: Recording, events: pd.DataFrame, data: Data, need_labels:
     except LabelsUnclear:
         is_asked_for = bool(named_events(events, [*data.target, *data.nontarget]))
         has_remarks_alone = recording.is_rest or (need_labels and len(events) < _FEWEST_FLASHES)
-        if has_remarks_alone and not (is_asked_for or recording.speller or named_events(events, _TARGET | _NONTARGET)):
+        if has_remarks_alone and not (
+            is_asked_for or recording.speller or named_events(events, USUAL_TARGET | USUAL_NONTARGET)
+        ):
             return pd.Series(np.nan, events.index)
         if need_labels and (is_asked_for or not recording.speller):
             raise

@@ -29,7 +29,7 @@ def to_microvolts(recording: Recording, rows: list[int], sfreq: float, data: Dat
     if recording.unit in MICROVOLTS:
         claims.append(Claim(recording.unit, Source.FILE))
     if recording.claims.get("unit") or not (data.unit or recording.unit in MICROVOLTS):
-        size = float(np.median(typical_amplitude(spread_by_second(signal, sfreq))))
+        size = _typical_size(signal, sfreq)
         claims += _plausible_sidecars(recording, size)
         if not is_counts:
             claims.append(Claim(_guess(size), Source.GUESS, "from the amplitudes"))
@@ -45,6 +45,15 @@ def to_microvolts(recording: Recording, rows: list[int], sfreq: float, data: Dat
     origin = how.get(winner.source, f"stated by {winner.source.who}")
     signal *= MICROVOLTS[winner.value]
     return Scaled(signal, True, f"{winner.value}, {origin}")
+
+
+def _typical_size(signal: np.ndarray, sfreq: float) -> float:
+    return float(np.median(typical_amplitude(spread_by_second(signal, sfreq))))
+
+
+def guessed_unit(signal: np.ndarray, sfreq: float) -> str | None:
+    """The one in which its amplitudes are those of EEG."""
+    return _guess(_typical_size(signal, sfreq))
 
 
 def _guess(size: float) -> str | None:

@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from p300lit.data.precedence import Claim, Source
 from p300lit.data.readers import continuous as offers
 from p300lit.data.readers.base import Reader
-from p300lit.data.readers.timestamps import nominal_rate, sample_step
+from p300lit.data.readers.timestamps import breaks_in, nominal_rate, sample_step
 from p300lit.data.recording import Recording, code_name, no_events
 from p300lit.data.settings import Data
 from p300lit.data.uniform.event_names import named
@@ -160,26 +159,9 @@ def _eeg_stream(streams: list[Stream], word: str | None) -> Stream:
     return found[0]
 
 
-def _breaks(stamps: np.ndarray, rate: float) -> list[int]:
-    """The samples after which the stamps stay late or early. Those that jitter, or come in bursts, catch up again."""
-    delay, width = pd.Series(stamps - np.arange(len(stamps)) / rate), max(round(rate), 2)
-    before, after = delay.rolling(width, 1).min(), delay[::-1].rolling(width, 1).min()[::-1]
-    step, jump = after.to_numpy()[1:] - before.to_numpy()[:-1], np.abs(np.diff(delay))
-    step = np.abs(step - np.median(step))
-    least, usual = max(1.5 / rate, 0.004, 8 * float(np.median(step))), 2 * np.percentile(jump, 95)
-    # At either end, too few stamps are seen to tell a gap from jitter.
-    ends = np.r_[: min(width, len(step)), -min(width, len(step)) : 0]
-    step[ends] = np.where(jump[ends] > 2 * usual, step[ends], 0)
-    found: set[int] = set()
-    for (near,) in ndimage.find_objects(ndimage.label(step > least)[0]):
-        large = jump[near] >= min(jump[near].max(), max(least, usual))
-        found.update((near.start + 1 + np.flatnonzero(large & (jump[near] > least / 2))).tolist())
-    return sorted(found)
-
-
 def _set_clock(recording: Recording, stream: Stream, stated: float | None) -> np.ndarray:
     """A straight line through the stamps of each stretch between gaps."""
-    breaks, clock, rates = _breaks(stream.stamps, stream.rate), stream.stamps.astype(float), {}
+    breaks, clock, rates = breaks_in(stream.stamps, stream.rate), stream.stamps.astype(float), {}
     for first, last in pairwise([0, *breaks, len(clock)]):
         if last - first > 1:
             slope, start = np.polyfit(np.arange(last - first), clock[first:last] - clock[first], 1)
