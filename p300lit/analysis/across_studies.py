@@ -13,9 +13,8 @@ import numpy as np
 from p300lit.analysis.dependence import Traits
 from p300lit.analysis.finding import find_study, study_named
 from p300lit.analysis.judging import Judgement, Rule
-from p300lit.analysis.rows import group_by, pooled_rows
+from p300lit.analysis.rows import group_by, pooled_rows, size_order
 from p300lit.analysis.samples import Sample, samples_of
-from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ScoredSplit, Size
 from p300lit.errors import UserError, suggest

@@ -12,8 +12,7 @@ import yaml
 
 from p300lit.analysis.finding import find_study
 from p300lit.analysis.invocation import invocation
-from p300lit.analysis.rows import metric_of
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import metric_of, size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import UnitResult
 from p300lit.data.description.survey import match_names

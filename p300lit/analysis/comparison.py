@@ -7,6 +7,7 @@ import numpy as np
 
 from p300lit.analysis.dependence import FEWEST_CHARACTERS, Traits
 from p300lit.analysis.judging import BY_SIGNS, TOO_FEW, Judgement, Rule
+from p300lit.analysis.rows import size_order
 from p300lit.analysis.samples import WHY_UNTESTED, Sample, samples_of
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ComparisonRow, Size
@@ -38,7 +39,8 @@ class Comparisons:
         return dict(sorted(found.items(), key=lambda item: -item[1].mean))
 
     def pairs(self, *, subjects: bool = True) -> list[ComparisonRow]:
-        return [pair for key in self.samples if subjects or key[1] == POOLED for pair in self.family(*key)]
+        keys = sorted(self.samples, key=lambda key: size_order(key[0]))
+        return [pair for key in keys if subjects or key[1] == POOLED for pair in self.family(*key)]
 
     def family(self, size: Size, subject: str = POOLED) -> list[ComparisonRow]:
         """The pairs of one size and subject, over which Holm's correction runs. The best model's come first."""

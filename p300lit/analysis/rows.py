@@ -15,6 +15,10 @@ _COUNTS = ("n_learnt", "n_train", "n_val", "n_purged")
 _NO_SPREAD = ("n_characters", "n_idle", "flashes", "stop_threshold", *_COUNTS)
 
 
+def size_order(size: Size) -> float:
+    return float("inf") if isinstance(size, str) else size
+
+
 def metric_of(row: Mapping[str, object], name: str) -> Any:
     """A metric whose name is only known as the program runs. None if the row lacks it."""
     return row.get(name)

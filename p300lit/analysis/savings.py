@@ -10,8 +10,8 @@ import numpy as np
 
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.judging import BETTER, WORSE, Judgement
+from p300lit.analysis.rows import size_order
 from p300lit.analysis.samples import Sample
-from p300lit.analysis.selection import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Metrics, Size
 from p300lit.protocols import POOLED

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from p300lit.analysis.rows import metric_of, summarise
+from p300lit.analysis.rows import metric_of, size_order, summarise
 from p300lit.analysis.stored_study import StoredStudy
-from p300lit.analysis.types import ModelResult, ResultRow, Size, UnitResult
+from p300lit.analysis.types import ModelResult, ResultRow, UnitResult
 from p300lit.errors import listing
 from p300lit.models import LABEL_FREE
 from p300lit.protocols import POOLED
@@ -12,10 +12,6 @@ from p300lit.scoring.metrics import metric_name
 from p300lit.study.schema import Sweep
 
 Results = Mapping[str, ModelResult]  # by model
-
-
-def size_order(size: Size) -> float:
-    return float("inf") if isinstance(size, str) else size
 
 
 def decoder_subjects(results: Results) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from p300lit import __version__
-from p300lit.cli import data, decoders, streams, studies, workspaces
+from p300lit.cli import data, decoders, streams, studies, ui, workspaces
 from p300lit.cli.console import guarded
 
 app = typer.Typer(
@@ -16,7 +16,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for _command in (*studies.COMMANDS, *workspaces.COMMANDS, *data.COMMANDS, *decoders.COMMANDS, *streams.COMMANDS):
+for _command in (
+    *studies.COMMANDS,
+    *ui.COMMANDS,
+    *workspaces.COMMANDS,
+    *data.COMMANDS,
+    *decoders.COMMANDS,
+    *streams.COMMANDS,
+):
     app.command(_command.__name__.rstrip("_"))(guarded(_command))
 
 

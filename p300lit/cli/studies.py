@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from p300lit.analysis.stored_study import StoredStudy
     from p300lit.report.text.tables import Table
     from p300lit.study.loading import Loaded
-    from p300lit.tracking.workspace import Workspace
 
 
 Subjects = Annotated[bool, Option("--subjects", help="Also show each subject's scores and settings.")]
@@ -74,11 +73,11 @@ def _show(
     scores, choices = summary.table(), list(verdict.choices.values())
     notes = [*spread(scores, by_subject=False), *study_notes(stored)]
     if curves:
-        print_rows(rows, lambda: curves, verdict.answer, form)
+        print_rows(rows, lambda: curves, verdict.plain_answer, form)
         print()
         print_rows(rows, lambda: list(filter(None, [scores, verdict.chosen])), [*choices, *notes], form)
     else:
-        print_rows(rows, lambda: [scores], [*verdict.answer, *choices, *notes], form)
+        print_rows(rows, lambda: [scores], [*verdict.plain_answer, *choices, *notes], form)
     if compares_sets(stored):
         print()
         print_rows(rows, lambda: [scores_by_set(set_rows(stored), stored.compare.metric)], [], form)
@@ -295,56 +294,6 @@ def list_() -> None:
         print()
 
 
-def _experiment(place: "Workspace", study: str | None) -> str:
-    """A study that only `p300lit.objective` has used has runs too."""
-    from p300lit.analysis.finding import all_studies, find_study
-    from p300lit.files import read_json
-
-    of_objectives = [facts["name"] for facts in map(read_json, sorted(place.studies.glob("*/objective.json"))) if facts]
-    if study:
-        if study in of_objectives:
-            return study
-        stored = find_study(place, study).require_workspace("the UI")
-        return stored.facts.get("part_of", stored.name)
-    names = of_objectives + [stored.name for stored in all_studies(place)]
-    if not names:
-        raise UserError(f"{place.root} holds no studies. Run one first, or pass --workspace.")
-    return names[-1]
-
-
-def ui(
-    study: Annotated[str | None, Argument(metavar="[STUDY]", help="By default, the one that ran last.")] = None,
-    optuna: Annotated[bool, Option("--optuna", help="Open the Optuna dashboard instead.")] = False,
-    port: Annotated[int | None, Option(min=1, max=65535, help="By default 5000, or 8080 with --optuna.")] = None,
-    workspace: WorkspaceOption = WORKSPACE,
-    storage: Storage = None,
-    tracking_uri: TrackingUri = None,
-) -> None:
-    """Serve the MLflow UI on this machine, and print the link to a study's runs."""
-    from p300lit.analysis.finding import study_named
-    from p300lit.analysis.repair import require_whole
-    from p300lit.report.mlflow_overview import present_stored
-    from p300lit.tracking import ui as servers
-    from p300lit.tracking.workspace import Workspace
-
-    place = Workspace(workspace)
-    name = _experiment(place, study)
-    if not (storage if optuna else tracking_uri):
-        require_whole(place, "optuna.db" if optuna else "mlflow.db")
-    place.prepare()
-    if not optuna and (stored := study_named(place, name)).exists:
-        present_stored(stored, tracking_uri)
-    if optuna:
-        server = servers.optuna_ui(place, storage, port)
-    else:
-        server = servers.mlflow_ui(place, tracking_uri, name, port)
-    with server as (link, wait):
-        print(link, flush=True)
-        if not optuna:
-            say('If MLflow turns to "GenAI", click "Model training" at the top left once. Your browser remembers it.')
-        wait()
-
-
 def report(
     study: StudyName,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default <study>.html.")] = None,
@@ -357,4 +306,4 @@ def report(
     print(p300lit.write_report(study, out, export=export, workspace=workspace))
 
 
-COMMANDS = (run, results, trials, best, importance, status, list_, show, ui, report)
+COMMANDS = (run, results, trials, best, importance, status, list_, show, report)

@@ -69,8 +69,8 @@ def people_of(members: Sequence[Member], scope: Scope | None, seen: Sequence[Seq
     if scope:
         return People(names, [*seen, *scope.recordings])
     log.warning(
-        f"The decoder does not say whose recordings are whose, so {listing(names, 6)} are scaled like strangers, and "
-        "its estimate may not hold. Add --adapt, or make the decoder again."
+        "The decoder scales every recording like a new person's, and its estimate was measured on people whom it knew. "
+        f"{FOR_A_NEW_PERSON}"
     )
     return None
 

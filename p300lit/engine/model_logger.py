@@ -12,8 +12,7 @@ import pandas as pd
 import yaml
 
 from p300lit.analysis.results import with_gains
-from p300lit.analysis.rows import metric_of
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import metric_of, size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import Metrics, ModelResult, ResultRow
 from p300lit.decoder.decoder import Decoder

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import optuna
 
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.description.survey import match_names
 from p300lit.engine.planning import planning

@@ -104,11 +104,12 @@ def _descriptions(stored: StoredStudy) -> tuple[str, dict[str, str]]:
         chosen = verdict.chosen and Table(
             verdict.chosen.header, [row for row in verdict.chosen.rows if row[0] == model]
         )
-        whole = f"In the whole study: {verdict.lead}" if len(verdict.scores) > 1 else ""
+        whole = f"In the whole study: {' '.join(verdict.plain_lead)}" if len(verdict.scores) > 1 else ""
         blocks = [verdict.savings.get(model), verdict.curves, score, caveats, verdict.choices.get(model)]
         by_model[model] = _markdown(*blocks, chosen if chosen and chosen.rows else None, whole)
     description = stored.facts["study"].get("description")
-    answer = [*verdict.answer[:1], verdict.curves, *verdict.answer[1:]]
+    first, *rest = verdict.plain_answer or [""]
+    answer = [first, verdict.curves, *rest]
     if compares_sets(stored):
         answer.append(scores_by_set(set_rows(stored), stored.compare.metric))
     whole = _markdown(*answer, caveats, *verdict.choices.values(), verdict.chosen, description)

@@ -15,7 +15,8 @@ from p300lit.analysis.part_list import record_parts
 from p300lit.analysis.predictions import prediction_table
 from p300lit.analysis.reproduction import expected_of
 from p300lit.analysis.results import result_rows
-from p300lit.analysis.selection import decoder_subjects, size_order
+from p300lit.analysis.rows import size_order
+from p300lit.analysis.selection import decoder_subjects
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.unpacking import FORMAT, MANIFEST, STUDY_FILE, folder_in_pack
 from p300lit.data.settings import Data

@@ -12,7 +12,7 @@ from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import size_order
 from p300lit.analysis.types import SearchedKey
 from p300lit.data.epoching.cache import open_epochs
 from p300lit.data.settings import Steps

@@ -13,6 +13,7 @@ import time
 import urllib.request
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import entry_points
 from typing import Any
 
 import psutil
@@ -20,6 +21,7 @@ import psutil
 from p300lit.errors import UserError, redact, require
 from p300lit.tracking.experiments import Home, tracking_uri
 from p300lit.tracking.outages import connect
+from p300lit.tracking.server_app import APP_NAME, FIRST_PAGE
 from p300lit.tracking.trials import storage_url
 from p300lit.tracking.views import PREFIX, TRAINING_MODE, VIEW
 from p300lit.tracking.workspace import Workspace
@@ -77,8 +79,8 @@ def study_experiment(workspace: Workspace, uri: str | None, study: str) -> Any:
     return None
 
 
-def runs_link(address: str, experiment: Any) -> str:
-    """The address of the experiment's first view."""
+def runs_link(page: str, experiment: Any) -> str:
+    """The address of the experiment's first view, by way of this page."""
     if experiment:
         place = f"experiments/{experiment.experiment_id}/runs"
     else:
@@ -87,7 +89,7 @@ def runs_link(address: str, experiment: Any) -> str:
         view = f"&viewStateShareKey={VIEW}"
     else:
         view = ""
-    return f"{address.rstrip('/')}/#/{place}?{TRAINING_MODE}{view}"
+    return f"{page}#/{place}?{TRAINING_MODE}{view}"
 
 
 @contextmanager
@@ -95,23 +97,27 @@ def mlflow_ui(workspace: Workspace, uri: str | None, study: str, port: int | Non
     """A server on loopback, and the link to the study. An MLflow server needs no second one."""
     experiment = study_experiment(workspace, uri, study)
     if uri and uri.startswith("http"):
-        yield runs_link(re.sub(r"//.*@", "//", uri), experiment), lambda: None
+        yield runs_link(re.sub(r"//.*@", "//", uri).rstrip("/") + "/", experiment), lambda: None
         return
     port, store = _free_port(port, 5000), tracking_uri(workspace, uri)
     arguments = ["-m", "mlflow", "server", "--host", HOST, "--port", str(port), "--workers", "1"]
     arguments += ["--artifacts-destination", str(workspace.artifacts)]
+    has_first_page = bool(entry_points(group="mlflow.app", name=APP_NAME))  # it comes with the installation
+    arguments += ["--app-name", APP_NAME] if has_first_page else []
     environment = SILENT | {
         "MLFLOW_BACKEND_STORE_URI": store,
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
         "MLFLOW_ENABLE_AI_GATEWAY": "false",
     }
     with _server(arguments, environment, port) as process:
-        yield runs_link(f"http://{HOST}:{port}", experiment), process.wait
+        yield runs_link(f"http://{HOST}:{port}{FIRST_PAGE if has_first_page else '/'}", experiment), process.wait
 
 
 @contextmanager
-def optuna_ui(workspace: Workspace, url: str | None, port: int | None) -> Iterator[Served]:
+def optuna_ui(workspace: Workspace, url: str | None, port: int | None, search: int | None = None) -> Iterator[Served]:
+    """The link leads to the Optuna study with the id `search`, or else to the list of all."""
     require("optuna_dashboard", "dashboard")
+    place = "" if search is None else f"/studies/{search}"
     port = _free_port(port, 8080)
     with _server(["-c", _DASHBOARD, HOST, str(port)], {"OPTUNA_STORAGE": storage_url(workspace, url)}, port) as process:
-        yield f"http://{HOST}:{port}/dashboard", process.wait
+        yield f"http://{HOST}:{port}/dashboard{place}", process.wait

@@ -76,7 +76,7 @@ def _view(
         "orderByAsc": ascending,
         "selectedColumns": columns,
         "columnOrder": ["attributes.`Run Name`", *columns, "runDateAndNestInfo"],
-        "columnWidths": {"attributes.`Run Name`": 270} | dict.fromkeys(columns, 115),
+        "columnWidths": {"attributes.`Run Name`": 200} | dict.fromkeys(columns, 86),
         "runsHiddenMode": "SHOW_ALL",
         "compareRunCharts": cards,
         "compareRunSections": sections,

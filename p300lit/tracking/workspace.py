@@ -1,5 +1,6 @@
 """The folder that holds everything a study produces."""
 
+import os
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -82,7 +83,16 @@ class Workspace:
         return fit_file(self.fits, key, part)
 
     def lock(self, name: str) -> AbstractContextManager[None]:
+        self.require_writable()
         return locked(self.root / "locks" / f"{safe_name(name)}.lock")
+
+    def require_writable(self) -> None:
+        nearest = next(folder for folder in (self.root, *self.root.parents) if folder.exists())
+        if not os.access(nearest, os.W_OK):
+            raise UserError(
+                f"The workspace {self.root} is read-only. `results` and `report` can read it. For this, copy it to a "
+                "folder that you may write, or choose another with --workspace."
+            )
 
     @contextmanager
     def presence(self, study: str) -> Iterator[str]:

@@ -11,6 +11,7 @@ from p300lit.data.epoching.dataset import Dataset
 from p300lit.data.epoching.epochs import DROP_REASONS
 from p300lit.data.epoching.overlap import share_overlapping
 from p300lit.data.settings import Preprocess
+from p300lit.data.uniform.labels import SPELLER_HINT
 from p300lit.errors import counted, listing
 from p300lit.files import Arrays
 
@@ -75,7 +76,7 @@ def summary_lines(description: Description) -> list[str]:
         f"{'Simulated data' if d['simulated'] else 'Data'}: {counted(len(d['subjects']), 'subject')}, "
         f"{counted(len(d['channels']), 'channel')}, {d['n_target']:,} targets, {d['n_nontarget']:,} non-targets"
         f"{unlabelled}. Unit: {d['unit_origin']}. Dropped: {dropped}.",
-        *d["notes"],
+        *(note for note in d["notes"] if not note.endswith(SPELLER_HINT)),  # `inspect` gives that
     ]
 
 

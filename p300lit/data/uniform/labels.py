@@ -14,6 +14,7 @@ from p300lit.text import natural
 
 NO_EVENTS = "no events were found among its variables:"  # begins a reader's note, which the later error repeats
 AS_ITEMS = "the stimuli are taken as"  # begins the note on a speller that was inferred
+SPELLER_HINT = "to score selections, give their symbols with --matrix and --codes (data.speller)"
 _FEWEST_FLASHES = 5  # fewer events of unknown names are remarks, as in a run at rest
 USUAL_TARGET = {"target", "targets", "deviant", "oddball", "rare"}
 USUAL_NONTARGET = {"nontarget", "nontargets", "notarget", "nottarget", "standard", "frequent"}
@@ -162,10 +163,7 @@ def _point_to_codes(events: pd.DataFrame, recording: Recording) -> None:
     """Names such as 'Target/3' and 'NonTarget/3' carry codes, which only a stated speller gives a meaning."""
     codes = [{code_in(name) for name in set(events.loc[events["label"] == label, "name"])} for label in (0, 1)]
     if len(codes[0]) > 2 and codes[0] == set(range(1, len(codes[0]) + 1)) and codes[1] and codes[1] <= codes[0]:
-        recording.notes.append(
-            f"the flashes' names carry the codes 1 to {len(codes[0])}; to score selections, give their symbols "
-            "with --matrix and --codes (data.speller)"
-        )
+        recording.notes.append(f"the flashes' names carry the codes 1 to {len(codes[0])}; {SPELLER_HINT}")
 
 
 def _selections(events: pd.DataFrame) -> pd.Series:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from p300lit.report.figures.drawing import panels, short
+from p300lit.report.figures.drawing import panels, wrapped
 from p300lit.scoring.statistics import Estimate
 from p300lit.study.varying import value_label
 
@@ -44,9 +44,9 @@ def _draw_against(axes: Axes, key: str, cells: Values, scores: Mapping[str, Esti
         handles.append(line)
     is_crowded = sum(map(len, labels)) > 45
     axes.set_xticks(
-        range(len(labels)), list(map(short, labels)), rotation=30 * is_crowded, ha="right" if is_crowded else "center"
+        range(len(labels)), list(map(wrapped, labels)), rotation=30 * is_crowded, ha="right" if is_crowded else "center"
     )
-    axes.set(xlabel=short(key), xlim=(-0.5, len(labels) - 0.5))
+    axes.set(xlabel=wrapped(key), xlim=(-0.5, len(labels) - 0.5))
     if 1 < len(lines) <= _MOST_NAMED:
         title = ", ".join(name for name in next(iter(cells.values())) if name != key)
-        axes.legend(handles, list(map(short, lines)), title=short(title))
+        axes.legend(handles, list(map(wrapped, lines)), title=wrapped(title))

@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -41,7 +42,7 @@ def panels(count: int, columns: int = 3, height: float = 2.6, **shared: Any) -> 
 def legend(figure: Figure, axes: Axes) -> None:
     """Beside the panels. Labels are passed by hand, or matplotlib would hide one that starts with '_'."""
     lines = [line for line in axes.get_lines() if line.get_gid() == "entry"]
-    figure.legend(lines, [short(str(line.get_label())) for line in lines], loc="outside right upper")
+    figure.legend(lines, [wrapped(str(line.get_label())) for line in lines], loc="outside right upper")
 
 
 def entry(axes: Axes, *points: Any, label: str, **style: Any) -> None:
@@ -49,8 +50,9 @@ def entry(axes: Axes, *points: Any, label: str, **style: Any) -> None:
     axes.plot(*points, label=label, gid="entry", **style)
 
 
-def short(name: str) -> str:
-    return name if len(name) <= 30 else name[:29] + "…"
+def wrapped(name: str) -> str:
+    """In lines of 30 characters. Nothing is cut, since names may differ only at their ends."""
+    return textwrap.fill(name, 30)
 
 
 def to_svg(figure: Figure) -> bytes:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from p300lit.data.uniform.channels import has_position, project
-from p300lit.report.figures.drawing import entry, legend, panels, short
+from p300lit.report.figures.drawing import entry, legend, panels, wrapped
 
 Averages = Mapping[str, np.ndarray]  # see `class_averages`
 CLASSES = ((1, "Target", "#c0392b"), (0, "Non-target", "#2c6fad"))  # the label, the name and the colour
@@ -40,7 +40,7 @@ def waveforms(averages: Averages, channels: Sequence[str], unit: str, most: int 
             entry(panel, ms, mean, label=name, color=colour, linewidth=1.2)
             panel.fill_between(ms, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
         panel.axhline(0, color="0.7", linewidth=0.5)
-        panel.set_title(short(channels[channel]))
+        panel.set_title(wrapped(channels[channel]))
     label_axes(figure, unit)
     legend(figure, axes[0])
     return figure

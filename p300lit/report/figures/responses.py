@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from p300lit.analysis.responses import Responses, Wave
-from p300lit.report.figures.drawing import entry, legend, panels, short
+from p300lit.report.figures.drawing import entry, legend, panels, wrapped
 from p300lit.report.figures.erp import CLASSES, label_axes
 
 MOST_CHANNELS, MOST_SUBJECTS = 8, 24
@@ -31,7 +31,7 @@ def _panels(responses: Responses, titles: list[str], unit: str, *, sharey: bool 
         if responses.baseline:
             panel.axvspan(*np.multiply(responses.baseline, 1000), color="0.94", linewidth=0)
         panel.axhline(0, color="0.7", linewidth=0.5)
-        panel.set_title(short(title))
+        panel.set_title(wrapped(title))
     label_axes(figure, unit)
     return figure, axes
 

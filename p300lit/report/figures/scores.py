@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from p300lit.analysis.rows import group_by, metric_of
 from p300lit.analysis.types import ResultRow, ScoredSplit
 from p300lit.protocols import POOLED
-from p300lit.report.figures.drawing import entry, legend, panels, short
+from p300lit.report.figures.drawing import entry, legend, panels, wrapped
 from p300lit.report.figures.reliance import Reliance
 from p300lit.report.text.tables import level_text
 from p300lit.scoring.metrics import metric_name, ranked_counts
@@ -23,7 +23,10 @@ _GRID = np.linspace(0, 1, 201)
 def ranking(
     intervals: Mapping[str, Estimate], published: Mapping[str, float], colours: Colours, alpha: float, metric: str
 ) -> Figure:
-    figure, (axes,) = panels(1, height=0.8 + 0.28 * len(intervals))
+    n_lines = max(len(wrapped(model).splitlines()) for model in intervals)
+    figure, (axes,) = panels(1, height=0.8 + (0.13 + 0.15 * n_lines) * len(intervals))
+    longest = max(len(line) for model in intervals for line in wrapped(model).splitlines())
+    figure.set_figwidth(4.2 + 0.07 * longest)  # with short names, it fits a phone
     for i, (model, estimate) in enumerate(intervals.items()):
         if estimate.low is not None and estimate.high is not None:
             axes.plot([estimate.low, estimate.high], [i, i], color=colours[model], linewidth=2)
@@ -36,7 +39,7 @@ def ranking(
     if metric in ("auc", "balanced_accuracy"):
         axes.axvline(0.5, color="0.6", linestyle=":")
         label += " (dotted: chance)"
-    axes.set_yticks(range(len(intervals)), list(map(short, intervals)))
+    axes.set_yticks(range(len(intervals)), list(map(wrapped, intervals)))
     axes.set(ylim=(len(intervals) - 0.5, -0.5), xlabel=label)
     return figure
 
@@ -61,7 +64,7 @@ def by_subject(rows: Sequence[ResultRow], colours: Colours) -> Figure | None:
         )
     step = len(subjects) // 30 + 1
     axes.set_xticks(
-        range(0, len(subjects), step), map(short, subjects[::step]), rotation=90 if len(subjects) > 8 else 0
+        range(0, len(subjects), step), map(wrapped, subjects[::step]), rotation=90 if len(subjects) > 8 else 0
     )
     axes.axhline(0.5, color="0.6", linestyle=":")
     axes.set(xlabel="Subject", ylabel="Test AUC")
@@ -162,10 +165,10 @@ def speller_curves(rows: Sequence[ResultRow], colours: Colours, stops: Mapping[s
 
 def reliance_bars(reliance: Reliance, model: str) -> Figure:
     figure, (channels, times) = panels(2, height=2.6)
-    figure.suptitle(short(model), fontsize=10)
+    figure.suptitle(wrapped(model), fontsize=10)
     top = sorted(reliance["channels"].items(), key=lambda item: -item[1])[:12]
     channels.bar(range(len(top)), [100 * share for _, share in top], color="#2c6fad")
-    channels.set_xticks(range(len(top)), [short(name) for name, _ in top], rotation=45)
+    channels.set_xticks(range(len(top)), [wrapped(name) for name, _ in top], rotation=45)
     channels.set(xlabel="Channel blanked", ylabel="Separation of the classes lost (%)")
     edges = 1000 * np.array(reliance["edges"])
     times.bar(edges[:-1], 100 * np.array(reliance["times"]), 0.95 * np.diff(edges), align="edge", color="#2c6fad")

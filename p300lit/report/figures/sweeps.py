@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from p300lit.analysis.types import ImportanceRow
-from p300lit.report.figures.drawing import panels, short
+from p300lit.report.figures.drawing import panels, wrapped
 from p300lit.report.text.tables import title
 from p300lit.sweep.importance import MATTERS, Searched, choice_index, value_text
 from p300lit.sweep.listing import TrialRow
@@ -91,7 +91,7 @@ def _effects(panel: Axes, rows: Sequence[ImportanceRow], alpha: float) -> None:
         else:
             place: dict[str, Any] = {"transform": panel.get_yaxis_transform(), "va": "center", "clip_on": True}
             panel.text(0.02, i, row["reason"] or "", fontsize=8, color="0.35", backgroundcolor="white", **place)
-    panel.set_yticks(range(len(rows)), [short(row["parameter"]) for row in rows])
+    panel.set_yticks(range(len(rows)), [wrapped(row["parameter"]) for row in rows])
     panel.set_ylim(len(rows) - 0.5, -0.5)
     panel.set_xlabel(f"Effect on {title(rows[0]['metric'])}, {100 * (1 - alpha):g}% interval")
 
@@ -106,7 +106,7 @@ def front(trials: Sequence[TrialRow], cost: Literal["parameters", "seconds", "el
         best = points[[bool(trial["front"]) for trial in of_search]]
         panel.plot(*points.T, "o", color=_GREY, markersize=4, alpha=0.75, label="Complete")
         panel.step(*best[best[:, 0].argsort()].T, "o-", where="post", color=_BLUE, markersize=5, label="The front")
-        panel.set(title=short(search), xlabel=cost.capitalize(), ylabel=title(of_search[0]["metric"]))
+        panel.set(title=wrapped(search), xlabel=cost.capitalize(), ylabel=title(of_search[0]["metric"]))
         if cost == "electrodes":
             panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         elif points[:, 0].max() > 20 * points[:, 0].min() > 0:
@@ -126,7 +126,7 @@ def slices(points: Points, rows: Sequence[ImportanceRow]) -> Figure:
         if isinstance(span, list):
             apart = 0.3 * (np.arange(len(values)) * 0.618 % 1 - 0.5)  # so that equal scores do not hide each other
             x = np.array([choice_index(value, span) for value in values]) + apart
-            labels = [short(value_text(choice)) for choice in span]
+            labels = [wrapped(value_text(choice)) for choice in span]
             crowded = len(span) * max(map(len, labels)) > 26
             panel.set_xticks(range(len(span)), labels, rotation=30 * crowded, ha="right" if crowded else "center")
             panel.set_xlim(-0.5, len(span) - 0.5)
@@ -138,7 +138,7 @@ def slices(points: Points, rows: Sequence[ImportanceRow]) -> Figure:
         everyone = np.full(len(points.trials), np.nan)
         everyone[having] = x
         points.draw(panel, everyone)
-        panel.set_xlabel(f"{short(row['parameter'])}: {row['verdict']}")
+        panel.set_xlabel(f"{wrapped(row['parameter'])}: {row['verdict']}")
     figure.supylabel(points.label, fontsize=9)
     _legend(figure, axes[0])
     return figure

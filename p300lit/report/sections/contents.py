@@ -1,11 +1,13 @@
 """What goes into a study's report, section by section."""
 
+from matplotlib.figure import Figure
+
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.notes import study_notes
 from p300lit.analysis.results import with_gains
-from p300lit.analysis.rows import group_by, metric_of, pooled_rows
+from p300lit.analysis.rows import group_by, metric_of, pooled_rows, size_order
 from p300lit.analysis.savings import Savings
-from p300lit.analysis.selection import disagreement, size_order
+from p300lit.analysis.selection import disagreement
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.data.speller import Speller
 from p300lit.errors import listing
@@ -75,11 +77,18 @@ class Contents:
     def _details(self) -> list[Section]:
         """Searches and what the models rely on are shown for the first seed."""
         first = self.stored.parts[0]
-        sweeps, relied_on = sweep_sections(first), self._reliance(first)
+        sweeps, relied_on = list(sweep_sections(first)), self._reliance(first)
         for section in (*sweeps, relied_on):
             if section.exhibits and len(self.stored.seeds) > 1:
                 section.notes.append(f"This shows the seed {self.stored.seeds[0]}.")
         return [*sweeps, self._speller(), label_free_section(self.stored, self.rows, self.colours), relied_on]
+
+    def _at_size(self, figure: Figure | None) -> Figure | None:
+        """A figure of the final results. Where there are several sizes, its title says which it shows."""
+        if figure and len(self.sizes) > 1:
+            size = "All calibration flashes" if self.size == "all" else f"{self.size} calibration flashes"
+            figure.suptitle(". ".join(filter(None, [figure.get_suptitle(), size])), fontsize=10)
+        return figure
 
     def _answer(self) -> Section:
         verdict, alpha = verdict_of(self.comparisons, self.rows), self.comparisons.alpha
@@ -98,7 +107,7 @@ class Contents:
             key = f"published_{self.comparisons.metric}"
             published = {model: metric_of(row, key) for model, row in self.pooled.items() if key in row}
             figure = score_figures.ranking(self.intervals, published, self.colours, alpha, self.comparisons.metric)
-            section.show("ranking", self._ranking_caption(), figure)
+            section.show("ranking", self._ranking_caption(), self._at_size(figure))
         status = self.stored.status()
         if any(row["state"] != "finished" for row in status):
             section.show("status", "The study is not finished.", status_table(status))
@@ -177,7 +186,9 @@ class Contents:
         if any("averaged_params" in row for row in self.rows):
             caption += " The values of averaged trials stand in turn, the best first."
         section.show("chosen", caption, chosen_table(self.stored, self.rows))
-        section.show("by-subject", "Test AUC by subject.", score_figures.by_subject(self.final, self.colours))
+        section.show(
+            "by-subject", "Test AUC by subject.", self._at_size(score_figures.by_subject(self.final, self.colours))
+        )
         caption = (
             f"Paired tests of test {self.metric} on identical splits. "
             f"The {level_text(self.comparisons.alpha)} intervals are widened by Holm's correction, like the verdicts. "
@@ -195,7 +206,7 @@ class Contents:
             section.show(
                 "roc",
                 "Test curves, averaged over splits and then over subjects (dotted: chance).",
-                score_figures.roc_and_precision(splits, self.colours),
+                self._at_size(score_figures.roc_and_precision(splits, self.colours)),
             )
         units = {model: self.stored.units(model) for model in self.pooled}
         curves = {
@@ -207,7 +218,7 @@ class Contents:
         caption = f"Learning curves on {where}."
         if any(len(unit.get("kept", [])) > 1 for of_model in units.values() for unit in of_model):
             caption += " Of trials that are averaged, they are the best one's."
-        section.show("learning-curves", caption, score_figures.learning_curves(curves, self.colours))
+        section.show("learning-curves", caption, self._at_size(score_figures.learning_curves(curves, self.colours)))
         return section
 
     def _ablations(self) -> Section:
@@ -220,7 +231,9 @@ class Contents:
                 f"{level_text(self.comparisons.alpha)} intervals. The paired tests can tell apart values whose bars "
                 "overlap. A value that is chosen by these scores will do less well on new data."
             )
-            section.show(f"ablation-{safe_name(model)}", caption, ablation(values, self.intervals, self.metric))
+            section.show(
+                f"ablation-{safe_name(model)}", caption, self._at_size(ablation(values, self.intervals, self.metric))
+            )
         return section
 
     def _speller(self) -> Section:
@@ -232,7 +245,11 @@ class Contents:
         caption = "Characters right, and the transfer rate where flashes are timed, by repetitions."
         if stops:
             caption += " A star is dynamic stopping, at its mean."
-        section.show("spelling", caption, score_figures.speller_curves(list(self.pooled.values()), self.colours, stops))
+        section.show(
+            "spelling",
+            caption,
+            self._at_size(score_figures.speller_curves(list(self.pooled.values()), self.colours, stops)),
+        )
         of_subjects = [row for row in self.final if row["subject"] != POOLED and "char_accuracy" in row]
         if 1 < len(group_by(of_subjects, "subject")) <= 12:
             rows = of_subjects
@@ -257,7 +274,7 @@ class Contents:
             if any(len(unit.get("kept", [])) > 1 for unit in stored.units(model)):
                 caption += " It averages several trials, and this shows the best of them alone."
             name = f"reliance-{safe_name(model)}" if rank else "reliance"
-            section.show(name, caption, score_figures.reliance_bars(found, model))
+            section.show(name, caption, self._at_size(score_figures.reliance_bars(found, model)))
         if section.exhibits:
             section.paragraphs.append(
                 "Each figure shows the share of the gap between a model's mean class scores that is lost when a "

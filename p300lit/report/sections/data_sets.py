@@ -10,7 +10,7 @@ from p300lit.analysis.data_sets import compares_sets, set_rows
 from p300lit.analysis.set_effects import EffectRow, effect_rows
 from p300lit.analysis.types import Size
 from p300lit.protocols import POOLED
-from p300lit.report.figures.drawing import panels, short
+from p300lit.report.figures.drawing import panels, wrapped
 from p300lit.report.sections.section import Section
 from p300lit.report.text.data_sets import EFFECTS_NOTE, SPREAD_NOTE, effects_table, sets_table
 from p300lit.report.text.tables import level_text
@@ -60,5 +60,5 @@ def _draw_pair(axes: Axes, rows: Sequence[EffectRow]) -> None:
         axes.scatter(row["difference"], place, area, colour, marker="D" if is_mean else "s", zorder=3)
         if row["low"] is not None and row["high"] is not None:
             axes.hlines(place, row["low"], row["high"], color=colour)
-    axes.set_yticks(range(len(rows)), [f"{short(row['dataset'])} ({row['n']})" for row in rows])
-    axes.set(ylim=(len(rows) - 0.5, -0.5), title=f"{short(rows[0]['model'])} less {short(rows[0]['against'])}")
+    axes.set_yticks(range(len(rows)), [f"{wrapped(row['dataset'])} ({row['n']})" for row in rows])
+    axes.set(ylim=(len(rows) - 0.5, -0.5), title=f"{wrapped(rows[0]['model'])} less {wrapped(rows[0]['against'])}")

@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from p300lit.analysis.results import with_gains
-from p300lit.analysis.rows import metric_of
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import metric_of, size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ResultRow
 from p300lit.errors import listing

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ResultRow, SearchedKey
 from p300lit.errors import counted

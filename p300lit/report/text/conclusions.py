@@ -6,9 +6,8 @@ from p300lit.analysis import gains
 from p300lit.analysis.comparison import Comparisons
 from p300lit.analysis.data_sets import compares_sets
 from p300lit.analysis.judging import BETTER, NOISE, TOO_FEW, WORSE
-from p300lit.analysis.rows import pooled_rows
+from p300lit.analysis.rows import pooled_rows, size_order
 from p300lit.analysis.savings import Savings
-from p300lit.analysis.selection import size_order
 from p300lit.analysis.set_effects import effect_rows
 from p300lit.analysis.types import ComparisonRow, ResultRow, Size
 from p300lit.errors import listing
@@ -43,11 +42,13 @@ def verdict_of(comparisons: Comparisons, rows: Sequence[ResultRow]) -> Verdict:
         model: where + " ".join(lead_sentences({model: interval}, [], pooled[model, size], alpha, metric))
         for model, interval in intervals.items()
     }
-    lead = ""
+    lead, plain_lead = "", []
     if intervals:
-        best = pooled[next(iter(intervals)), size]
-        lead = where + " ".join(lead_sentences(intervals, comparisons.family(size), best, alpha, metric))
-        lead = " ".join([lead, *_over_sets(comparisons, size)])
+        given = intervals, comparisons.family(size), pooled[next(iter(intervals)), size], alpha, metric
+        over_sets = _over_sets(comparisons, size)
+        lead = where + " ".join([*lead_sentences(*given), *over_sets])
+        result, caveats = plain_sentences(*given)
+        plain_lead = list(filter(None, [where + result, " ".join([*caveats, *over_sets])]))
     choices = {}
     for model in stored.results():
         row = None if has_sizes else pooled[model, size]  # each size's values stand in a table
@@ -62,6 +63,7 @@ def verdict_of(comparisons: Comparisons, rows: Sequence[ResultRow]) -> Verdict:
         curves=curves_table(savings, metric) if savings.curves else None,
         savings=saved,
         lead=lead,
+        plain_lead=plain_lead,
         scores=scores,
         choices=choices,
         chosen=chosen if has_sizes and chosen.rows else None,
@@ -120,6 +122,34 @@ def lead_sentences(
     return sentences + _published(name, best)
 
 
+def plain_sentences(
+    intervals: Mapping[str, Estimate], pairs: Sequence[ComparisonRow], best: ResultRow, alpha: float, metric: str
+) -> tuple[str, list[str]]:
+    """What `lead_sentences` conclude, without the tests that they rest on: the result, and what to add to it."""
+    name = next(iter(intervals))
+    own = [_seen_by(name, pair) for pair in pairs if name in (pair["model"], pair["against"])]
+    sentences = lead_sentences(intervals, [], best, alpha, metric)[:1]
+    if own:
+        sentences.append(f"{_leads_by(own[0])}, {_how_surely(own[0])}.")
+    caveats = [f"As the best of {len(intervals)}, its score is biased upwards."] if len(intervals) > 1 else []
+    return " ".join(sentences), caveats + _published(name, best)
+
+
+def _how_surely(pair: ComparisonRow) -> str:
+    if pair["p_holm"] is None:
+        return f"without a verdict: a test {pair['verdict'].removeprefix('no test: ')}"
+    endings = {NOISE: "which cannot be told from noise", TOO_FEW: f"but {pair['n']} {pair['over']} are too few to tell"}
+    return endings.get(pair["verdict"], "which is unlikely to be noise")
+
+
+def _leads_by(pair: ComparisonRow) -> str:
+    if pair["difference"] >= 0.0005:
+        return f"It leads {pair['against']} by {pair['difference']:.3f}"
+    if pair["difference"]:
+        return f"It leads {pair['against']} by less than 0.001"
+    return f"It ties with {pair['against']}"
+
+
 def _seen_by(model: str, pair: ComparisonRow) -> ComparisonRow:
     """The pair with this model as the first of the two."""
     if pair["model"] == model:
@@ -133,12 +163,7 @@ def _seen_by(model: str, pair: ComparisonRow) -> ComparisonRow:
 
 def _lead(pair: ComparisonRow, alpha: float) -> list[str]:
     """The winner against the best model that it was compared with."""
-    if pair["difference"] >= 0.0005:
-        start = f"It leads {pair['against']} by {pair['difference']:.3f}"
-    elif pair["difference"]:
-        start = f"It leads {pair['against']} by less than 0.001"
-    else:
-        start = f"It ties with {pair['against']}"
+    start = _leads_by(pair)
     if pair["p_holm"] is None:
         return [f"{start}.", f"There is no verdict: a test {pair['verdict'].removeprefix('no test: ')}."]
     counts = [f"{pair['n']} {pair['over']}"] if pair["n"] > 1 else []

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import size_order
 from p300lit.analysis.types import ResultRow
 from p300lit.report.text.tables import Table, gain_text, number, p_text, rows_table, seed_column, title, with_spread
 

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from p300lit import __version__
-from p300lit.analysis.rows import metric_of, pooled_rows
-from p300lit.analysis.selection import size_order
+from p300lit.analysis.rows import metric_of, pooled_rows, size_order
 from p300lit.analysis.stored_study import StoredStudy
 from p300lit.analysis.types import ResultRow
 from p300lit.errors import UserError

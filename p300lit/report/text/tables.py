@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
-from p300lit.analysis.rows import metric_of
+from p300lit.analysis.rows import metric_of, size_order
 from p300lit.analysis.types import ComparisonRow, ResultRow, StatusRow
 from p300lit.errors import listing
 from p300lit.protocols import POOLED
@@ -143,7 +143,9 @@ class Table:
 
 
 def shown_rows(rows: Sequence[ResultRow], brief: bool = False) -> Sequence[ResultRow]:
-    """A single subject needs no average, and a brief table no long list of subjects."""
+    """A single subject needs no average, and a brief table no long list of subjects. Sizes go upwards."""
+    models = list(dict.fromkeys(row["model"] for row in rows))
+    rows = sorted(rows, key=lambda row: (models.index(row["model"]), size_order(row["calibration"])))
     subjects = {row["subject"] for row in rows} - {POOLED}
     if len(subjects) == 1:
         pooled = {(row["model"], row["calibration"]): row for row in rows if row["subject"] == POOLED}

@@ -13,6 +13,7 @@ class Verdict:
     curves: Table | None = None  # models by calibration sizes, where there are several
     savings: dict[str, str] = field(default_factory=dict)  # by model but the baseline: the calibration that it needs
     lead: str = ""  # which model is best at the largest size, and how surely
+    plain_lead: list[str] = field(default_factory=list)  # the same without its tests, for the terminal and MLflow
     scores: dict[str, str] = field(default_factory=dict)  # by model: its own score at that size
     choices: dict[str, str] = field(default_factory=dict)  # by searched model: what its result rests on
     chosen: Table | None = None  # each size's settings and gain, where there are several
@@ -21,6 +22,10 @@ class Verdict:
     def answer(self) -> list[str]:
         """The paragraphs that follow `curves`."""
         return [*self.savings.values(), *filter(None, [self.lead])]
+
+    @property
+    def plain_answer(self) -> list[str]:
+        return [*self.savings.values(), *self.plain_lead]
 
     def plain(self) -> dict[str, Any]:
         return asdict(self)
