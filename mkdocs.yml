@@ -28,6 +28,7 @@ nav:
       - Decoders: decoders.md
       - Spellers: spellers.md
       - New sessions: sessions.md
+      - Live: live.md
       - Spelling without labels: unlabelled.md
       - From a study to a paper: publishing.md
       - MLflow: mlflow.md
@@ -36,12 +37,22 @@ nav:
       - Upgrading: upgrading.md
   - Reference:
       - The study file: study-file.md
+      - Protocols: protocols.md
+      - Formats and events: formats.md
       - Models: models.md
+      - Searches: searches.md
+      - Your code in a study: own-code.md
+      - Fields: fields.md
+      - The stores: stores.md
       - Limits: limits.md
       - API reference: api-reference.md
   - Explanation:
       - Statistics and report: reports.md
       - Which parameter matters: importance.md
+      - How decoding works: decoding.md
+      - Results of decoders: results-decoders.md
+      - Results of networks: results-networks.md
+      - Results of spellers: results-spellers.md
       - The papers: papers.md
       - Performance: performance.md
       - Architecture: architecture.md

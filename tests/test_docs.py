@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 import typer
 from helpers import simulated_raws
+from typer.testing import CliRunner
 
 import p300lit
 from p300lit.cli import app
@@ -30,7 +32,7 @@ from p300lit.transfer.settings import Transfer
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SECTIONS = {"Top level": schema.Study, "data": Data, "preprocess": Preprocess, "protocol": Protocol}
+SECTIONS = {"Top level": schema.Study, "data": Data, "preprocess": Preprocess}
 SECTIONS |= {
     "models": schema.ModelEntry,
     "sweep": schema.Sweep,
@@ -53,6 +55,10 @@ def section(page, title):
     return PAGES[page].partition(f"\n## {title}\n")[2].partition("\n## ")[0]
 
 
+def listed_pages(text):
+    return re.findall(r"(?m)^\| \[.*?\]\(docs/(.*?)\)", text)
+
+
 def keys(text):
     """The code words in the first column of the text's tables."""
     return {key for cell in re.findall(r"(?m)^\| (.*?) \|", text) for key in re.findall(r"`([\w-]+)`", cell)}
@@ -63,7 +69,16 @@ def test_the_reference_lists_exactly_the_schemas_keys(title):
     assert keys(section("study-file.md", title)) == set(SECTIONS[title].model_fields)
 
 
+def test_the_manual_stays_short():
+    words = {name: len(text.split()) for name, text in PAGES.items()}
+    guides = PAGES["README.md"].partition("| Tutorials |")[2].partition("| Reference |")[0]
+    assert sum(words[name] for name in listed_pages(guides)) < 12_000
+    assert {name: count for name, count in words.items() if count > 2_200} == {}
+    assert sorted(["README.md", "index.md", *listed_pages(PAGES["README.md"])]) == sorted(PAGES)
+
+
 def test_nested_keys_and_training_parameters_are_listed():
+    assert keys(PAGES["protocols.md"].partition("| Key |")[2]) == set(Protocol.model_fields)
     assert keys(PAGES["transfer.md"]) == set(Transfer.model_fields)
     assert keys(PAGES["spellers.md"].partition("\n## ")[0]) == set(SpellerSettings.model_fields)
     assert all(f"`{key}`" in section("study-file.md", "data") for key in Variables.model_fields)
@@ -109,9 +124,9 @@ def test_study_examples_are_valid(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     for name, text in saved_files("".join(PAGES.values())).items():
         (tmp_path / name).write_text(text, "utf-8")
-    examples = [block for text in PAGES.values() for block in blocks(text, "yaml")]
-    assert len(examples) >= 4
-    for example in examples:
+    studies = [block for text in PAGES.values() for block in blocks(text, "yaml")]
+    assert len(studies) >= 4
+    for example in studies:
         study = load_study(
             {"models": {"m": "blda"}} | parse(example.replace("mine:", "users_models:"), "docs").value
         ).study
@@ -147,41 +162,50 @@ def no_server(*_):
     yield "link", lambda: None  # the browser tests start the real ones
 
 
-def test_commands_and_programs_run(cli, workspace, monkeypatch, request):
-    """In one folder and in the order of the README's table, as a reader would meet them."""
-    Path("mlruns").symlink_to(workspace)
-    raws = simulated_raws(subjects=2, runs=3, paradigm="speller", flashes=240, channels=("Fz", "Cz", "P3", "P4"))
+@pytest.fixture(scope="module")
+def readers_files(tmp_path_factory, new_workspace):
+    """What the pages suppose a reader to have: folders of recordings, a decoder, and a workspace with the quickstart."""
+    home = tmp_path_factory.mktemp("reader")
+    channels = ("Fz", "Cz", "P3", "P4")
+    for folder in ("eeg", "new", "others", "people"):
+        (home / folder).mkdir()
+    raws = simulated_raws(subjects=2, runs=3, paradigm="speller", flashes=240, channels=channels)
     for folder, subject, runs in (("eeg", 1, (1, 2)), ("new", 1, (3,)), ("others", 2, (1,))):
-        Path(folder).mkdir()
         for run in runs:
-            raws[f"s{subject}"][run - 1].save(f"{folder}/sub-0{subject}_run-{run}_raw.fif")
-    Path("people").mkdir()
-    for subject, (raw,) in simulated_raws(subjects=2, runs=1, flashes=360, channels=("Fz", "Cz", "P3", "P4")).items():
-        raw.save(f"people/sub-{subject}_raw.fif")
+            raws[f"s{subject}"][run - 1].save(home / folder / f"sub-0{subject}_run-{run}_raw.fif")
+    for subject, (raw,) in simulated_raws(subjects=2, runs=1, flashes=360, channels=channels).items():
+        raw.save(home / "people" / f"sub-{subject}_raw.fif")
+    p300lit.train(home / "eeg", model="prior-lda").save(home / "me.p300")
+    (home / "mlruns").symlink_to(new_workspace())
+    quickstart = [*shortened(["run", "quickstart"]), f"--workspace={home / 'mlruns'}"]
+    CliRunner().invoke(app, quickstart, catch_exceptions=False)
+    return home
+
+
+def examples(text):
+    """A page's Python programs, and its shell commands that call p300lit or Optuna."""
+    commands = ("p300lit ", "optuna ")
+    return [(language, step) for language, step in steps(text) if language == "python" or step.startswith(commands)]
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if examples(text)])
+def test_the_commands_and_programs_of_a_page_run(page, cli, readers_files, monkeypatch, request):
+    shutil.copytree(readers_files, ".", symlinks=True, dirs_exist_ok=True)
     monkeypatch.setattr(ui, "mlflow_ui", no_server)
     monkeypatch.setattr(ui, "optuna_ui", no_server)
-    order = ["README.md", "index.md", *re.findall(r"(?m)^\| \[.*?\]\(docs/(.*?)\)", PAGES["README.md"])]
-    assert sorted(order) == sorted(PAGES)
-    real, count = [], 0
-    for page in order:
-        for name, text in saved_files(PAGES[page]).items():
-            Path(name).write_text(text, "utf-8")
-        for language, line in steps(PAGES[page]):
-            if language == "python":
-                if "SLURMCluster" not in line:
-                    exec(line, {})
-                continue
-            name, *words = shlex.split(line, comments=True)
-            if name == "optuna":
-                subprocess.run([Path(sys.executable).with_name(name), *words], check=True)
-            elif name == "p300lit" and "--scheduler" in words:  # the cluster tests run this
-                typer.main.get_command(app).commands["run"].make_context("run", words[1:])
-            elif name == "p300lit" and "data.path=data/" in line:
-                real.append(words)
-            elif name == "p300lit":
-                cli(*(shortened(words) if words[0] == "run" else words))
-                count += 1
-    assert count > 15
-    Path("data").symlink_to(request.getfixturevalue("data"))
-    for words in real:
-        cli(*shortened(words))
+    for name, text in saved_files(PAGES[page]).items():
+        Path(name).write_text(text, "utf-8")
+    for language, step in examples(PAGES[page]):
+        if language == "python":
+            if "SLURMCluster" not in step:
+                exec(step, {})
+            continue
+        name, *words = shlex.split(step, comments=True)
+        if "data.path=data/" in step and not Path("data").exists():
+            Path("data").symlink_to(request.getfixturevalue("data"))
+        if name == "optuna":
+            subprocess.run([Path(sys.executable).with_name(name), *words], check=True)
+        elif "--scheduler" in words:  # the cluster tests run this
+            typer.main.get_command(app).commands["run"].make_context("run", words[1:])
+        else:
+            cli(*(shortened(words) if words[0] == "run" else words))

@@ -30,7 +30,7 @@ def trials(
     -------
     list of dict
         A row for each `model`, `search` and `trial`, with its `state`, its validation `score`, its `params` and its
-        `origin`. `chosen` is its place among the trials that make the result. docs/sweeps.md lists all fields.
+        `origin`. `chosen` is its place among the trials that make the result. docs/fields.md lists all fields.
 
     Examples
     --------

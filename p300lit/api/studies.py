@@ -150,7 +150,7 @@ def results(study: Where, *, workspace: Where = "mlruns", datasets: bool = False
     list of dict
         A row for each `model`, `subject` ('all' when pooled or averaged) and `calibration` size. Test metrics such as
         `auc` are means over the splits, `auc_sd` is their standard deviation, and `val_auc` is the validation score.
-        `params` holds what a search chose. docs/sweeps.md lists all fields.
+        `params` holds what a search chose. docs/fields.md lists all fields.
 
     Examples
     --------
@@ -185,7 +185,7 @@ def importance(study: Where, *, workspace: Where = "mlruns") -> list[ImportanceR
     list of dict
         A row for each `model` and searched `parameter`, with a model's most important first. `share` ranks them, and
         `verdict` is 'matters' or 'cannot tell'. `effect`, with its interval from `low` to `high`, is what the value
-        `better` gains over the value `worse` in the sweep's metric on validation data. docs/importance.md lists all
+        `better` gains over the value `worse` in the sweep's metric on validation data. docs/fields.md lists all
         fields.
 
     Examples

@@ -1,4 +1,4 @@
-"""The text of the templates, after their data. The networks' settings were chosen as docs/sweeps.md describes."""
+"""The text of the templates, after their data. docs/results-networks.md says how the settings were chosen."""
 
 HEAD = """\
 # Run it with `p300lit run {name}`; run it again to resume or extend it.
