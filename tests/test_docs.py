@@ -164,7 +164,7 @@ def no_server(*_):
 
 @pytest.fixture(scope="module")
 def readers_files(tmp_path_factory, new_workspace):
-    """What the pages suppose a reader to have: folders of recordings, a decoder, and a workspace with the quickstart."""
+    """What the pages suppose a reader to have: folders of recordings, a decoder, and the quickstart's results."""
     home = tmp_path_factory.mktemp("reader")
     channels = ("Fz", "Cz", "P3", "P4")
     for folder in ("eeg", "new", "others", "people"):
