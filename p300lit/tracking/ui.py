@@ -21,7 +21,7 @@ import psutil
 from p300lit.errors import UserError, redact, require
 from p300lit.tracking.experiments import Home, tracking_uri
 from p300lit.tracking.outages import connect
-from p300lit.tracking.server_app import APP_NAME, FIRST_PAGE
+from p300lit.tracking.server_app import APP_NAME
 from p300lit.tracking.trials import storage_url
 from p300lit.tracking.views import PREFIX, TRAINING_MODE, VIEW
 from p300lit.tracking.workspace import Workspace
@@ -79,8 +79,8 @@ def study_experiment(workspace: Workspace, uri: str | None, study: str) -> Any:
     return None
 
 
-def runs_link(page: str, experiment: Any) -> str:
-    """The address of the experiment's first view, by way of this page."""
+def runs_link(server: str, experiment: Any) -> str:
+    """The address of the experiment's first view."""
     if experiment:
         place = f"experiments/{experiment.experiment_id}/runs"
     else:
@@ -89,7 +89,7 @@ def runs_link(page: str, experiment: Any) -> str:
         view = f"&viewStateShareKey={VIEW}"
     else:
         view = ""
-    return f"{page}#/{place}?{TRAINING_MODE}{view}"
+    return f"{server}#/{place}?{TRAINING_MODE}{view}"
 
 
 @contextmanager
@@ -110,7 +110,7 @@ def mlflow_ui(workspace: Workspace, uri: str | None, study: str, port: int | Non
         "MLFLOW_ENABLE_AI_GATEWAY": "false",
     }
     with _server(arguments, environment, port) as process:
-        yield runs_link(f"http://{HOST}:{port}{FIRST_PAGE if has_first_page else '/'}", experiment), process.wait
+        yield runs_link(f"http://{HOST}:{port}/", experiment), process.wait
 
 
 @contextmanager

@@ -13,6 +13,12 @@ TRAINING_MODE = "workflowType=machine_learning"  # without it, a link opens the 
 MOST_SUBJECTS = 60
 Chart = dict[str, Any]
 _CURRENT = "tags.superseded IS NULL"
+_WIDE_COLUMNS = {  # in pixels; the others are narrow, so that a search's parameters fit a laptop's screen
+    "attributes.`Run Name`": 200,
+    "attributes.`Models`": 200,
+    "metrics.`test_auc_sd`": 110,
+    "metrics.`test_balanced_accuracy`": 190,
+}
 
 
 def _bars(metric: str) -> Chart:
@@ -76,7 +82,7 @@ def _view(
         "orderByAsc": ascending,
         "selectedColumns": columns,
         "columnOrder": ["attributes.`Run Name`", *columns, "runDateAndNestInfo"],
-        "columnWidths": {"attributes.`Run Name`": 200} | dict.fromkeys(columns, 86),
+        "columnWidths": dict.fromkeys(columns, 86) | _WIDE_COLUMNS,
         "runsHiddenMode": "SHOW_ALL",
         "compareRunCharts": cards,
         "compareRunSections": sections,
@@ -122,7 +128,8 @@ def saved_views(
         "Models", [_is("stage", "model"), _CURRENT], auc, False, [*scores, *part], summary if has_units else charts
     )
     views["results"] = results("Test results", auc)
-    views["all"] = _view("All runs, nested", [], "attributes.start_time", False, [*scores, "tags.`state`"], charts)
+    of_any_run = [*scores, "tags.`state`", "attributes.`Models`"]
+    views["all"] = _view("All runs, nested", [], "attributes.start_time", False, of_any_run, charts)
     for name, searched in searches.items() if len(searches) > 1 else ():
         views[f"trials-{digest(name)[:8]}"] = trials(f"Trials of {name}", {name: searched}, _is("model", name))
     for name in subjects[:MOST_SUBJECTS]:

@@ -331,10 +331,9 @@ def test_a_disagreement_of_validation_and_test_is_said(spelled, tmp_path, caplog
 def test_comparing_and_choosing_need_no_torch(spelled):
     program = """
 import sys
-from p300lit.analysis import comparison
-from p300lit.analysis import stored_study as records
-from p300lit.analysis import selection
-record = records.find_study(records.Workspace(sys.argv[1]), "s")
+from p300lit.analysis import comparison, finding, selection
+from p300lit.tracking.workspace import Workspace
+record = finding.find_study(Workspace(sys.argv[1]), "s")
 comparison.Comparisons(record).notes(), selection.disagreement(record)
 sys.exit("torch" in sys.modules)"""
     subprocess.run([sys.executable, "-c", program, spelled], check=True)

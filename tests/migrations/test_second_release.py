@@ -76,7 +76,7 @@ def test_a_pooled_decoders_file_keeps_its_scores_and_its_study_gives_the_true_on
     data = {"source": "simulated"} | EXPECTED["pooled"]["study"]["data"]
     old = p300lit.Decoder.load(FOLDER / "pooled-2.p300")
     np.testing.assert_allclose(old.predict([], **data)["score"].iloc[::48], EXPECTED["pooled"]["predicted"], atol=1e-4)
-    assert "its estimate may not hold" in caplog.text
+    assert "its estimate was measured on people whom it knew" in caplog.text
     decoder = p300lit.winner("pooled", workspace=stored)
     table = decoder.predict([], **data | {"runs": [2]})
     assert roc_auc_score(table["label"], table["score"]) == pytest.approx(decoder.estimate["auc"])

@@ -366,7 +366,7 @@ def test_two_studies_each_have_their_own_module_and_members_count(folder, worksp
 def run_with_file_names(monkeypatch, workspace, given):
     """Store a study as the first release did."""
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "stored_name", lambda root, kind: former_names(kind)[0])
+        patch.setattr("p300lit.engine.planning.stored_name", lambda root, kind: former_names(kind)[0])
         patch.setattr("p300lit.training.fits.has_code", lambda kind, code: True)
         return run(given, workspace)
 

@@ -9,7 +9,7 @@ from helpers import mlflow_runs, run, simulated_raws
 
 import p300lit
 from p300lit.analysis.stored_study import StoredStudy
-from p300lit.engine.runner import planning
+from p300lit.engine.planning import planning
 from p300lit.report.methods.paragraph import methods_sections
 from p300lit.study.candidate import Candidate
 from p300lit.study.loading import load_study

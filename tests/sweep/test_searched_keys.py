@@ -6,7 +6,7 @@ from sklearn.linear_model import LogisticRegression
 from torch import nn
 
 import p300lit
-from p300lit.engine.runner import planning
+from p300lit.engine.planning import planning
 from p300lit.study.loading import load_study
 from p300lit.sweep.probe import Probe
 from p300lit.sweep.searched_keys import searched_keys
