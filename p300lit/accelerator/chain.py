@@ -1,10 +1,11 @@
 """Networks with their gradients written out, since autograd costs more than a small network's arithmetic.
 
 Each link reads the weights of plain layers, and computes what they do but for rounding. Between links, maps have the
-shape (maps, times, columns), where the first columns are the batch. A link's results are overwritten by its next call.
+shape (maps, times, columns), or that of `image_loops`, where the first columns are the batch. A link's results are
+overwritten by its next call.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -17,6 +18,9 @@ from p300lit.accelerator.front import Statistics, run_front
 from p300lit.accelerator.lanes import WIDTH
 from p300lit.models.blocks.front import Front
 from p300lit.models.blocks.layers import FEWEST_FOR_BYTES, Dropout, Pool, SharedFilters, in_256ths, random_bytes
+
+# What a sigmoid's one output, or a softmax's two, add to the log-odds
+_SIGNS = {1: np.array([1], np.float32), 2: np.array([-1, 1], np.float32)}
 
 
 class Link:
@@ -51,7 +55,7 @@ class Columns(Link):
 
     def forward(self, x: ndarray) -> ndarray:
         out = self.buffer("out", *x.shape[1:], len(x) + -len(x) % WIDTH)
-        chain_loops.to_columns(x.reshape(len(x), -1), out.reshape(-1, out.shape[2]))
+        chain_loops.to_columns(x.reshape(len(x), -1), out.reshape(-1, out.shape[-1]))
         return out
 
 
@@ -190,24 +194,44 @@ class Drop(Link):
         self.mask: ndarray | None = None
         if not (self.layer.training and self.layer.p):
             return x
-        rows, dropped = self.buffer("rows", self.batch, x.shape[0] * x.shape[1]), in_256ths(self.layer.p)
+        rows, dropped = self.buffer("rows", self.batch, x[..., 0].size), in_256ths(self.layer.p)
         if rows.size < FEWEST_FOR_BYTES:
             torch.from_numpy(rows).bernoulli_(1 - self.layer.p)
             rows /= 1 - self.layer.p
         else:
             chain_loops.gains(random_bytes(rows.size).numpy(), dropped, rows.ravel())
         self.mask = self.buffer("mask", *x.shape)
-        chain_loops.to_columns(rows, self.mask.reshape(-1, x.shape[2]))
-        return np.multiply(x, self.mask, out=x)
+        chain_loops.to_columns(rows, self.mask.reshape(-1, x.shape[-1]))
+        return np.multiply(x, self.mask, out=self.buffer("out", *x.shape))
 
     def backward(self, d: ndarray) -> ndarray:
         if self.mask is None:
             return d
-        return np.multiply(d, self.mask, out=d)
+        return np.multiply(d, self.mask.reshape(d.shape), out=d)
+
+
+class UnderAutograd(Link):
+    """Plain layers, where writing out their gradients would gain little. `step` takes the maps and the batch's size."""
+
+    def __init__(self, step: Callable[[Tensor, int], Tensor], *weights: Tensor) -> None:
+        super().__init__(*weights)
+        self.step = step
+
+    def forward(self, x: ndarray) -> ndarray:
+        self.x = torch.from_numpy(x).requires_grad_()
+        self.out = self.step(self.x, self.batch)
+        return self.out.detach().contiguous().numpy()
+
+    def backward(self, d: ndarray) -> ndarray:
+        weights = [weight for weight, _ in self.learning]
+        d_x, *found = torch.autograd.grad(self.out, [self.x, *weights], torch.from_numpy(d).view(self.out.shape))
+        for (_, gradient), value in zip(self.learning, found, strict=True):
+            gradient.copy_(value)
+        return d_x.contiguous().numpy()
 
 
 class Chain:
-    """Stands in for a network with two outputs during one fit on a CPU. The weights must stay where they are."""
+    """Stands in for a network during one fit on a CPU. The weights must stay where they are."""
 
     def __init__(self, links: Sequence[Link]) -> None:
         first = next(i for i, link in enumerate(links) if link.learning)
@@ -223,17 +247,17 @@ class Chain:
         return maps
 
     def log_odds(self, x: Tensor) -> Tensor:
-        outputs = self._outputs(x)[:, 0, : len(x)]
-        return torch.from_numpy(outputs[1] - outputs[0])
+        outputs = self._outputs(x)
+        return torch.from_numpy(_SIGNS[len(outputs)] @ outputs[:, 0, : len(x)])
 
     def backpropagate(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """What `Network.loss` gives. Its gradients replace those that the weights had."""
         outputs, target = self._outputs(x), y.numpy()
         batch, d = len(target), np.zeros_like(outputs)
-        odds = outputs[1, 0, :batch] - outputs[0, 0, :batch]
+        signs = _SIGNS[len(outputs)]
+        odds = signs @ outputs[:, 0, :batch]
         share = np.full_like(odds, 1 / batch) if weight is None else weight.numpy() / batch
-        d[1, 0, :batch] = share * (expit(odds) - target)
-        d[0] = -d[1]
+        d[:, 0, :batch] = np.outer(signs, share * (expit(odds) - target))
         for link in self.backwards:
             d = link.backward(d)
             for tensor, gradient in link.learning:

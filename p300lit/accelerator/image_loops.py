@@ -1,27 +1,19 @@
-"""A padded 3 x 3 convolution of small images with its activation, as loops over 16 images at a time.
+"""A padded 3 x 3 convolution of small images with its activation, as loops over 16 examples at a time.
 
-With a few maps, a library's convolution leaves most of its vector lanes empty. Here each lane holds another image.
-Images are (blocks, pixels, maps, 16). Kernels are (9, maps in, maps out), and the last axis is filled up to fours.
+With a few maps, a library's convolution leaves most of its vector lanes empty. Here each lane holds another example.
+Films are (frames, grid, grid, maps, columns). Kernels are (3, 3, maps in, maps out), with the last axis filled up to
+fours.
 """
-
-from functools import cache
 
 import numpy as np
 from numpy import float32, ndarray
 
 from p300lit.accelerator.compiling import compiled, expm1_series, inlined
-from p300lit.accelerator.lanes import WIDTH, Lanes, full, if_less, load, store
+from p300lit.accelerator.lanes import WIDTH, Lanes, full, if_less, load, load_one, store, total
 
 GROUP = 4  # maps whose sums are kept in registers together
 LINEAR, RELU, ELU = range(3)
 _ZERO, _ONE, _LOWEST = float32(0), float32(1), float32(-18)
-
-
-@cache
-def neighbours(grid: int) -> ndarray:
-    """(pixels, 9): the pixel that each tap reads, or -1 in the padding."""
-    numbers = np.pad(np.arange(grid**2).reshape(grid, grid), 1, constant_values=-1)
-    return np.lib.stride_tricks.sliding_window_view(numbers, (3, 3)).reshape(grid**2, 9).copy()
 
 
 @inlined
@@ -34,71 +26,107 @@ def _activated(z: Lanes, activation: int) -> Lanes:
     return z
 
 
+@inlined
+def _sums_at(x: ndarray, image: int, row: int, column: int, kernel: ndarray, bias: ndarray, first: int) -> tuple:
+    """One pixel of the maps from `first` on. `image` is the place of the image's first lane in `x`."""
+    _, grid, _, n_in, columns = x.shape
+    n_filled = len(bias)
+    left, right = max(column - 1, 0), min(column + 2, grid)
+    a, b, c, d = full(bias[first]), full(bias[first + 1]), full(bias[first + 2]), full(bias[first + 3])
+    for read_row in range(max(row - 1, 0), min(row + 2, grid)):
+        # The maps of the pixels in a row follow each other, and so do their weights.
+        place = image + (read_row * grid + left) * n_in * columns
+        weight = ((read_row - row + 1) * 3 + left - column + 1) * n_in * n_filled + first
+        for _ in range((right - left) * n_in):
+            value = load(x, place)
+            a += value * load_one(kernel, weight)
+            b += value * load_one(kernel, weight + 1)
+            c += value * load_one(kernel, weight + 2)
+            d += value * load_one(kernel, weight + 3)
+            place += columns
+            weight += n_filled
+    return a, b, c, d
+
+
 @compiled
-def convolve(x: ndarray, kernel: ndarray, bias: ndarray, reads: ndarray, activation: int, out: ndarray) -> None:
-    """`reads` are the `neighbours`, and `bias` is filled up like the kernel."""
-    n_blocks, n_pixels, n_in, _ = x.shape
-    n_out = out.shape[2]
-    for block in range(n_blocks):
-        for pixel in range(n_pixels):
-            for first in range(0, n_out, GROUP):
-                a, b, c, d = full(bias[first]), full(bias[first + 1]), full(bias[first + 2]), full(bias[first + 3])
-                for tap in range(9):
-                    if reads[pixel, tap] < 0:
-                        continue
-                    start = (block * n_pixels + reads[pixel, tap]) * n_in
-                    for i in range(n_in):
-                        value, o = load(x, (start + i) * WIDTH), np.uint64(first)
-                        a += value * kernel[tap, i, o]
-                        b += value * kernel[tap, i, o + np.uint64(1)]
-                        c += value * kernel[tap, i, o + np.uint64(2)]
-                        d += value * kernel[tap, i, o + np.uint64(3)]
-                place = ((block * n_pixels + pixel) * n_out + first) * WIDTH
-                store(out, place, a)
-                if first + 1 < n_out:
-                    store(out, place + WIDTH, b)
-                if first + 2 < n_out:
-                    store(out, place + 2 * WIDTH, c)
-                if first + 3 < n_out:
-                    store(out, place + 3 * WIDTH, d)
+def convolve(x: ndarray, kernel: ndarray, bias: ndarray, activation: int, out: ndarray) -> None:
+    """`bias` is filled up like the kernel."""
+    frames, grid, _, n_in, columns = x.shape
+    n_out = out.shape[3]
+    for frame in range(frames):
+        for lane in range(0, columns, WIDTH):
+            image = frame * grid * grid * n_in * columns + lane
+            for row in range(grid):
+                for column in range(grid):
+                    pixel = (frame * grid + row) * grid + column
+                    for first in range(0, n_out, GROUP):
+                        a, b, c, d = _sums_at(x, image, row, column, kernel, bias, first)
+                        place = (pixel * n_out + first) * columns + lane
+                        store(out, place, a)
+                        if first + 1 < n_out:
+                            store(out, place + columns, b)
+                        if first + 2 < n_out:
+                            store(out, place + 2 * columns, c)
+                        if first + 3 < n_out:
+                            store(out, place + 3 * columns, d)
         if activation != LINEAR:
-            size = n_pixels * n_out * WIDTH
-            for place in range(block * size, (block + 1) * size, WIDTH):
+            size = out.size // frames
+            for place in range(frame * size, (frame + 1) * size, WIDTH):
                 store(out, place, _activated(load(out, place), activation))
 
 
 @compiled
-def before_activation(d_out: ndarray, out: ndarray, activation: int, d_sum: ndarray) -> None:
-    """The gradient of the sums, from that of the activation's outputs."""
-    for place in range(0, out.size, WIDTH):
-        value, slope = load(out, place), load(d_out, place)
-        below = slope * (value + _ONE) if activation == ELU else full(_ZERO)
-        store(d_sum, place, if_less(full(_ZERO), value, slope, below))
+def before_activation(d: ndarray, out: ndarray, activation: int, d_bias: ndarray) -> None:
+    """Turn the gradient of the activation's outputs into that of its inputs, and sum this up for each map."""
+    n_out, columns = out.shape[3:]
+    by_lane = np.zeros((n_out, WIDTH), float32)
+    for pixel in range(out.size // (n_out * columns)):
+        for o in range(n_out):
+            start = (pixel * n_out + o) * columns
+            for place in range(start, start + columns, WIDTH):
+                value, slope = load(out, place), load(d, place)
+                below = slope * (value + _ONE) if activation == ELU else full(_ZERO)
+                d_sum = if_less(full(_ZERO), value, slope, below)
+                store(d, place, d_sum)
+                store(by_lane, o * WIDTH, load(by_lane, o * WIDTH) + d_sum)
+    for o in range(n_out):
+        d_bias[o] = total(load(by_lane, o * WIDTH))
+
+
+@inlined
+def _add_images(x: ndarray, map_in: int, d_sum: ndarray, map_out: int, sums: ndarray, first: int) -> None:
+    """Add what 16 images give the nine weights between two maps, which are named by the places where they begin."""
+    _, grid, _, n_in, columns = x.shape
+    pitch_in, pitch_out = n_in * columns, d_sum.shape[3] * columns
+    for down in range(-1, 2):
+        place = first + (down + 1) * 3 * WIDTH
+        left, middle, right = load(sums, place), load(sums, place + WIDTH), load(sums, place + 2 * WIDTH)
+        for row in range(max(-down, 0), min(grid - down, grid)):
+            value_before = slope_before = full(_ZERO)
+            for pixel in range(row * grid, (row + 1) * grid):
+                value = load(x, map_in + (pixel + down * grid) * pitch_in)
+                slope = load(d_sum, map_out + pixel * pitch_out)
+                left += slope * value_before
+                middle += slope * value
+                right += slope_before * value
+                value_before, slope_before = value, slope
+        store(sums, place, left)
+        store(sums, place + WIDTH, middle)
+        store(sums, place + 2 * WIDTH, right)
 
 
 @compiled
-def add_kernel_gradient(x: ndarray, d_sum: ndarray, reads: ndarray, d_kernel: ndarray) -> None:
-    """Lane by lane, so `d_kernel` has one more axis of 16. What it gets in the places that fill up means nothing."""
-    n_blocks, n_pixels, n_in, _ = x.shape
-    n_out, n_filled = d_sum.shape[2], d_kernel.shape[2]
-    for block in range(n_blocks):
-        for first in range(0, n_out, GROUP):
-            second, third, fourth = min(first + 1, n_out - 1), min(first + 2, n_out - 1), min(first + 3, n_out - 1)
-            for tap in range(9):
+def kernel_gradient(x: ndarray, d_sum: ndarray, d_weight: ndarray) -> None:
+    """`d_weight` is flat, in torch's order: maps out, maps in, and the nine taps."""
+    frames, grid, _, n_in, columns = x.shape
+    n_out = d_sum.shape[3]
+    by_lane = np.zeros((len(d_weight), WIDTH), float32)
+    for frame in range(frames):
+        for lane in range(0, columns, WIDTH):
+            for o in range(n_out):
+                map_out = (frame * grid * grid * n_out + o) * columns + lane
                 for i in range(n_in):
-                    place = ((tap * n_in + i) * n_filled + first) * WIDTH
-                    a, b = load(d_kernel, place), load(d_kernel, place + WIDTH)
-                    c, d = load(d_kernel, place + 2 * WIDTH), load(d_kernel, place + 3 * WIDTH)
-                    for pixel in range(n_pixels):
-                        if reads[pixel, tap] < 0:
-                            continue
-                        value = load(x, ((block * n_pixels + reads[pixel, tap]) * n_in + i) * WIDTH)
-                        start = (block * n_pixels + pixel) * n_out
-                        a += value * load(d_sum, (start + first) * WIDTH)
-                        b += value * load(d_sum, (start + second) * WIDTH)
-                        c += value * load(d_sum, (start + third) * WIDTH)
-                        d += value * load(d_sum, (start + fourth) * WIDTH)
-                    store(d_kernel, place, a)
-                    store(d_kernel, place + WIDTH, b)
-                    store(d_kernel, place + 2 * WIDTH, c)
-                    store(d_kernel, place + 3 * WIDTH, d)
+                    map_in = (frame * grid * grid * n_in + i) * columns + lane
+                    _add_images(x, map_in, d_sum, map_out, by_lane, (o * n_in + i) * 9 * WIDTH)
+    for weight in range(len(d_weight)):
+        d_weight[weight] = total(load(by_lane, weight * WIDTH))

@@ -1,43 +1,78 @@
-"""The convolutions of Maddula's networks on scalp images, each with its activation as one operation of autograd."""
+"""Maddula's networks as links of a `Chain`. Their maps have the frames first, and the columns last."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import cast
 
 import numpy as np
-import torch
 from numpy import float32, ndarray
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
-from torch.nn import functional as F
 
 from p300lit.accelerator import image_loops as loops
-from p300lit.accelerator.lanes import WIDTH
+from p300lit.accelerator import lstm
+from p300lit.accelerator.chain import Columns, Dense, Drop, Link, UnderAutograd
 from p300lit.models.blocks.frames import ImageCNN
+from p300lit.models.blocks.layers import Dropout
+from p300lit.models.network import Stage
+from p300lit.models.networks.frames_3d import CubeConv, Frames3D
+from p300lit.models.networks.frames_conv import FramesConv
+from p300lit.models.networks.frames_lstm import FramesLSTM
+
+Maddula = Frames3D | FramesLSTM | FramesConv
+_MOST_MAPS = 32  # beyond these, torch's own convolution is the faster
 
 
-def image_maps(cnn: ImageCNN, film: Tensor, cube: nn.Conv3d | None = None) -> Tensor:
-    """What `ImageCNN.maps` gives. With a `cube`, the film first goes through that and the same activation."""
-    batch, frames, grid = film.shape[:3]
-    activation = loops.ELU if isinstance(cnn.layers[1], nn.ELU) else loops.RELU
-    if cube:  # the frames before and after each one take the place of input maps
-        x = _as_blocks(F.pad(film.flatten(2), (0, 0, 1, 1)).unfold(1, 3, 1).flatten(0, 1))
-        x = _Convolution.apply(x, cube.weight[:, 0], cube.bias, activation)
-    else:
-        x = _as_blocks(film.reshape(batch * frames, grid**2, -1))
+def has_few_maps(network: Maddula) -> bool:
+    convolutions = (layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Conv3d))
+    return max(layer.out_channels for layer in convolutions) <= _MOST_MAPS
+
+
+def maddula_links(network: Maddula, learning: Sequence[Stage]) -> list[Link]:
+    """From the first stage that has no link of its own, the rest of the network runs as plain layers."""
+    activation = loops.ELU if isinstance(network.conv2d.layers[1], nn.ELU) else loops.RELU
+    has_dense_head = network.output.head == "frames"
+    links: list[Link] = [Columns()]
+    for number, (layer, _) in enumerate(learning):
+        if isinstance(layer, CubeConv):
+            links.append(CubeConvolution(layer, activation))
+        elif layer is network.conv2d.layers:
+            links += _image_links(network.conv2d, activation)
+        elif isinstance(layer, Dropout):
+            links.append(Drop(layer))
+        elif isinstance(layer, nn.LSTM) and layer.hidden_size <= lstm.MOST_UNITS and has_dense_head:
+            links.append(Recurrent(layer))
+        elif layer is network.output and has_dense_head:
+            dropout, linear = cast("tuple[Dropout, nn.Linear]", layer)
+            links += [Drop(dropout), Dense(linear)]
+        else:
+            return [*links, _plain_ending(learning[number:])]
+    return links
+
+
+def _image_links(cnn: ImageCNN, activation: int) -> list[Link]:
+    links: list[Link] = []
     for layer in cnn.layers:
         if isinstance(layer, nn.Conv2d):
-            x = _Convolution.apply(x, layer.weight, layer.bias, activation)
-        elif isinstance(layer, nn.MaxPool2d | nn.AvgPool2d):  # for which each lane of each map is a map
-            x = layer(x.view(len(x), grid, grid, -1).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-    images = x.reshape(len(x), cnn.n_features, WIDTH).transpose(1, 2).flatten(0, 1)
-    return images[: batch * frames].view(batch, frames, cnn.n_features)
+            links.append(Convolution(layer, activation))
+        elif isinstance(layer, nn.MaxPool2d | nn.AvgPool2d):
+            links.append(UnderAutograd(partial(_pooled, layer)))
+    return links
 
 
-def _as_blocks(images: Tensor) -> Tensor:
-    """(images, pixels, maps) as the loops take them. Blank images fill the last block."""
-    lacking = -len(images) % WIDTH
-    filled = F.pad(images, (0, 0, 0, 0, 0, lacking)) if lacking else images
-    return filled.unflatten(0, (-1, WIDTH)).permute(0, 2, 3, 1).contiguous()
+def _plain_ending(stages: Sequence[Stage]) -> Link:
+    def outputs(maps: Tensor, batch: int) -> Tensor:
+        x = maps.flatten(1, -2)[..., :batch].permute(2, 0, 1).contiguous()  # (batch, frames, features)
+        for _, step in stages:
+            x = step(x)
+        return x.T[:, None]
+
+    return UnderAutograd(outputs, *(weight for layer, _ in stages for weight in layer.parameters()))
+
+
+def _pooled(pool: nn.Module, film: Tensor, batch: int) -> Tensor:
+    """To the layer, each column of each map is a map."""
+    pooled = pool(film.flatten(3).permute(0, 3, 1, 2))
+    return pooled.permute(0, 2, 3, 1).unflatten(3, film.shape[3:])
 
 
 def _filled(values: ndarray) -> ndarray:
@@ -48,35 +83,56 @@ def _filled(values: ndarray) -> ndarray:
     return filled
 
 
-def _convolved(x: ndarray, kernel: ndarray, bias: ndarray, activation: int) -> ndarray:
-    out = np.empty((*x.shape[:2], len(bias), WIDTH), float32)
-    loops.convolve(x, _filled(kernel), _filled(bias), loops.neighbours(math.isqrt(x.shape[1])), activation, out)
-    return out
+class Convolution(Link):
+    """A 3 x 3 convolution of each frame, and its activation."""
+
+    def __init__(self, layer: nn.Conv2d | CubeConv, activation: int) -> None:
+        super().__init__(*layer.parameters())
+        self.activation, self.n_out = activation, layer.out_channels
+        self.kernel = self.weights[0].reshape(self.n_out, -1, 3, 3).transpose(2, 3, 1, 0)
+
+    def forward(self, x: ndarray) -> ndarray:
+        pixels, columns = x.shape[:3], x.shape[-1]
+        self.x = x.reshape(*pixels, self.kernel.shape[2], columns)
+        self.out = self.buffer("out", *pixels, self.n_out, columns)
+        loops.convolve(self.x, _filled(self.kernel), _filled(self.weights[1]), self.activation, self.out)
+        return self.out
+
+    def backward(self, d: ndarray) -> ndarray:
+        d = d.reshape(self.out.shape)
+        d_weight, d_bias = self.gradients
+        loops.before_activation(d, self.out, self.activation, d_bias)
+        if self.learning:
+            loops.kernel_gradient(self.x, d, d_weight.ravel())
+        if not self.passes_back:
+            return d[:0]
+        mirrored, d_x = _filled(self.kernel[::-1, ::-1].swapaxes(2, 3)), self.buffer("d", *self.x.shape)
+        loops.convolve(d, mirrored, np.zeros(mirrored.shape[3], float32), loops.LINEAR, d_x)
+        return d_x
 
 
-class _Convolution(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, activation: int) -> Tensor:
-        if weight.shape[1:] != (x.shape[2], 3, 3):
-            raise ValueError(f"images of {x.shape[2]} maps do not fit kernels of shape {tuple(weight.shape)}")
-        kernel = weight.flatten(2).numpy().transpose(2, 1, 0)
-        out = _convolved(x.numpy(), kernel, bias.numpy(), activation)
-        ctx.saved = x.numpy(), kernel, out, activation
-        return torch.from_numpy(out)
+class CubeConvolution(Convolution):
+    """The first layer's 3 x 3 x 3 convolution. The frames before and after each one take the place of input maps."""
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        x, kernel, out, activation = ctx.saved
-        _, n_in, n_out = kernel.shape
-        d_sum, d_x = np.empty_like(out), None
-        loops.before_activation(d_out.contiguous().numpy(), out, activation, d_sum)
-        if ctx.needs_input_grad[0]:
-            mirrored = kernel[::-1].transpose(0, 2, 1)
-            d_x = torch.from_numpy(_convolved(d_sum, mirrored, np.zeros(n_in, float32), loops.LINEAR))
+    def forward(self, x: ndarray) -> ndarray:
+        stacked = self.buffer("stacked", *x.shape[:3], 3, x.shape[3])
+        stacked[1:, :, :, 0] = x[:-1]
+        stacked[:, :, :, 1] = x
+        stacked[:-1, :, :, 2] = x[1:]
+        return super().forward(stacked)
 
-        by_lane = np.zeros((*_filled(kernel).shape, WIDTH), float32)
-        loops.add_kernel_gradient(x, d_sum, loops.neighbours(math.isqrt(x.shape[1])), by_lane)
-        d_weight = torch.from_numpy(by_lane[:, :, :n_out]).sum(3).permute(2, 1, 0).reshape(n_out, n_in, 3, 3)
-        d_bias = torch.from_numpy(d_sum).flatten(0, 1).sum(0).sum(1)
-        return d_x, d_weight, d_bias, None
+
+class Recurrent(Link):
+    """An LSTM over the frames."""
+
+    def __init__(self, layer: nn.LSTM) -> None:
+        super().__init__(*layer.parameters())
+
+    def forward(self, x: ndarray) -> ndarray:
+        self.run = lstm.LSTMRun(self.weights, x.reshape(len(x), -1, x.shape[-1]))
+        return self.run.states.copy()
+
+    def backward(self, d: ndarray) -> ndarray:
+        for gradient, found in zip(self.gradients, self.run.weight_gradients(d), strict=True):
+            gradient[:] = found
+        return self.run.input_gradient() if self.passes_back else d[:0]

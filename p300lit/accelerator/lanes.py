@@ -72,6 +72,12 @@ def load(builder: Any, array: Any, place: Any) -> Any:
     return builder.load(_address(builder, array, place), align=4)
 
 
+@_instruction(types.float32)
+def load_one(builder: Any, array: Any, place: Any) -> Any:
+    """A single value. Unlike an index, a place is not first tested for being negative."""
+    return builder.load(builder.gep(array, [place]))
+
+
 @_instruction(types.none)
 def store(builder: Any, array: Any, place: Any, value: Any) -> None:
     builder.store(value, _address(builder, array, place), align=4)

@@ -1,7 +1,6 @@
 """What takes the place of a network's `loss` and `logits` in a fit. None owns weights: they read the network's."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -12,17 +11,14 @@ from torch.optim import Adam, Optimizer
 from p300lit.accelerator.adam import CompiledAdam
 from p300lit.accelerator.chain import ActivateNorm, Chain, Columns, Dense, Drop, Filters, FrontEnd, Link, Mix, NormPool
 from p300lit.accelerator.front import fused_front
-from p300lit.accelerator.images import image_maps
-from p300lit.accelerator.lstm import fused_lstm
+from p300lit.accelerator.images import Maddula, has_few_maps, maddula_links
+from p300lit.accelerator.lstm import MOST_UNITS, fused_lstm
 from p300lit.accelerator.patches import fused_patches
 from p300lit.accelerator.rows import Gatherer, Rows
 from p300lit.models.blocks.front import Front
 from p300lit.models.network import Network, Stage, log_odds
 from p300lit.models.networks.cnn_lstm import CNNLSTM
 from p300lit.models.networks.eegnet import EEGNet
-from p300lit.models.networks.frames_3d import Frames3D
-from p300lit.models.networks.frames_conv import FramesConv
-from p300lit.models.networks.frames_lstm import FramesLSTM
 from p300lit.models.networks.oclnn import OCLNN
 from p300lit.models.networks.snn import SpikingCNN
 from p300lit.models.networks.vareka_cnn import VarekaCNN
@@ -31,10 +27,6 @@ from p300lit.models.networks.vareka_rnn import VarekaRNN
 # Beyond these, torch's own layers are the faster.
 _MOST_TAPS = 128  # weights in a filter
 _SHORTEST_ROW = 128  # pooled steps in a batch
-_MOST_UNITS = 64
-_MOST_MAPS = 32  # of a scalp image
-
-Maddula = Frames3D | FramesLSTM | FramesConv
 
 
 class StandIn:
@@ -113,32 +105,8 @@ class CompiledPatches(StandIn):
         return self.network.output(fused_patches(self.network.conv, x).flatten(1))
 
 
-class CompiledImages(StandIn):
-    """Maddula's networks, with compiled loops for the convolutions of images and for the LSTM."""
-
-    def __init__(self, network: Maddula) -> None:
-        super().__init__(network)
-        stages = dict(self.learning)
-        cube = network.conv3d if isinstance(network, Frames3D) and network.conv3d in stages else None
-        if cube:  # it joins the other convolutions, so that its maps stay as the loops hold them
-            del stages[cube]
-        if network.conv2d.layers in stages:
-            stages[network.conv2d.layers] = partial(image_maps, network.conv2d, cube=cube)
-        if not isinstance(network, FramesConv) and network.lstm in stages:
-            stages[network.lstm] = partial(_lstm, network.lstm)
-        self.learning = list(stages.items())
-
-    def logits(self, x: Rows | Tensor) -> Tensor:
-        return _through(self.learning, self._gathered(x))
-
-
-def _has_few_maps(network: Maddula) -> bool:
-    convolutions = (layer for layer in network.modules() if isinstance(layer, nn.Conv2d | nn.Conv3d))
-    return max(layer.out_channels for layer in convolutions) <= _MOST_MAPS
-
-
 class CompiledNetwork(StandIn):
-    """The whole network, without autograd."""
+    """The whole network as a `Chain`."""
 
     def __init__(self, network: Network, links_of: Callable[[Any, Sequence[Stage]], list[Link]]) -> None:
         super().__init__(network)
@@ -167,7 +135,7 @@ def _front(front: Front, x: Tensor) -> Tensor:
 
 
 def _lstm(lstm: nn.LSTM, x: Tensor) -> Tensor:
-    if len(x) > 1 and lstm.hidden_size <= _MOST_UNITS:
+    if len(x) > 1 and lstm.hidden_size <= MOST_UNITS:
         return fused_lstm(lstm, x)
     return lstm(x)[0]
 
@@ -225,6 +193,6 @@ def stand_in_for(network: Network) -> StandIn:
         return CompiledLayers(network, _rnn_logits)
     if isinstance(network, OCLNN):
         return CompiledPatches(network)
-    if isinstance(network, Maddula) and _has_few_maps(network):
-        return CompiledImages(network)
+    if isinstance(network, Maddula) and has_few_maps(network):
+        return CompiledNetwork(network, maddula_links)
     return StandIn(network)

@@ -1,6 +1,7 @@
 """Written-out gradients against autograd on the plain layers, in double precision."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -10,7 +11,12 @@ from hypothesis import strategies as st
 from p300lit.accelerator.stand_ins import stand_in_for
 from p300lit.models.network import log_odds
 from p300lit.models.networks.eegnet import EEGNet
+from p300lit.models.networks.frames_3d import Frames3D
+from p300lit.models.networks.frames_conv import FramesConv
+from p300lit.models.networks.frames_lstm import FramesLSTM
 from p300lit.models.networks.vareka_cnn import VarekaCNN
+
+SCALP = ("Fz", "C3", "Cz", "C4", "Pz", "Oz")
 
 
 def assert_close(ours, exact, tolerance):
@@ -19,9 +25,9 @@ def assert_close(ours, exact, tolerance):
         torch.testing.assert_close(one.double(), other.double(), rtol=0, atol=error)
 
 
-def check(network, batches, frozen=(), weighted=True):
+def check(network, batches, frozen=(), weighted=True, moved_by=0.3):
     for tensor in (*network.parameters(), *(b for b in network.buffers() if b.is_floating_point())):
-        tensor.data += 0.3 * torch.rand_like(tensor)
+        tensor.data += moved_by * torch.rand_like(tensor)
     network.freeze_blocks(frozen)
     twin, before = copy.deepcopy(network).double(), copy.deepcopy(network.state_dict())
     stand_in = stand_in_for(network)
@@ -31,7 +37,7 @@ def check(network, batches, frozen=(), weighted=True):
         with torch.random.fork_rng():
             loss = chain.backpropagate(lay_out(x), y, weight)
         twin.zero_grad()
-        exact = twin.loss(x.double(), y.double(), weight.double() if weighted else None)
+        exact = twin.loss(twin.lay_out(x.double()), y.double(), weight.double() if weighted else None)
         exact.backward()
         assert_close([loss, *network.buffers()], [exact, *twin.buffers()], 1e-4)
         ours, theirs = ([w.grad for w in one.parameters() if w.grad is not None] for one in (network, twin))
@@ -81,6 +87,44 @@ def test_varekas_chain_equals_the_plain_layers(batch, n_times, frozen, weighted,
     torch.manual_seed(n_times)
     network = VarekaCNN(3, n_times, dropout=0.3, **shape)
     check(network, [torch.randn(size, 3, n_times) for size in (batch, batch + 1)], tuple(frozen), weighted)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(
+    network=st.sampled_from(
+        [
+            partial(Frames3D, filters_3d=5, lstm_units=3),
+            partial(Frames3D, filters_3d=1, lstm_units=65),  # too wide for the compiled LSTM
+            partial(FramesLSTM, lstm_units=17),
+            partial(FramesConv, temporal_filters=3),
+        ]
+    ),
+    batch=st.integers(1, 35),
+    frames=st.integers(3, 9),
+    grid=st.integers(3, 7),
+    filters=st.integers(1, 5),
+    pooling=st.sampled_from(["avg", "max"]),
+    pool_size=st.integers(1, 3),
+    dropout=st.sampled_from([0, 0.3]),
+    head=st.sampled_from(["frames", "shared"]),
+    activation=st.sampled_from(["elu", "relu"]),
+    frozen=st.sets(st.sampled_from(["conv3d", "conv2d", "lstm", "conv1d", "output"]), max_size=2),
+    weighted=st.booleans(),
+)
+def test_maddulas_chains_equal_the_plain_layers(network, batch, frozen, weighted, **shape):
+    torch.manual_seed(batch)
+    network = network(20, SCALP, **shape)
+    frozen = tuple(block for block in network.named_blocks() if block in frozen)
+    batches = [torch.randn(size, len(SCALP), 20) for size in (batch, batch + 1, batch)]
+    check(network, batches, frozen, weighted, moved_by=0.02)
+
+
+@pytest.mark.parametrize("pooling", ["avg", "max"])
+def test_a_nan_in_a_film_spoils_its_own_score_alone(pooling):
+    stand_in = stand_in_for(Frames3D(20, SCALP, filters_3d=4, filters=4, pooling=pooling).eval())
+    x = torch.randn(20, len(SCALP), 20)
+    x[17, 1, 3] = torch.nan
+    assert stand_in.chain.log_odds(stand_in.prepare(x)).isnan().nonzero().tolist() == [[17]]
 
 
 def test_long_epochs_and_a_frozen_dense_layer():
