@@ -14,7 +14,7 @@ from p300lit.settings import Fraction
 
 
 class CubeConv(nn.Conv3d):
-    """A padded 3 x 3 x 3 convolution of one map, as a product with each voxel's 27 neighbours.
+    """A padded 3 x 3 x 3 convolution of one map, as the faster 2D one with three neighbouring frames for its maps.
 
     Takes (batch, frames, height, width), and gives the maps as the last axis.
     """
@@ -25,8 +25,9 @@ class CubeConv(nn.Conv3d):
     def forward(self, x: Tensor) -> Tensor:
         if torch.jit.is_tracing():
             return super().forward(x[:, None]).permute(0, 2, 3, 4, 1)
-        cubes = F.pad(x, (1,) * 6).unfold(1, 3, 1).unfold(2, 3, 1).unfold(3, 3, 1)
-        return F.linear(cubes.flatten(4), self.weight.flatten(1), self.bias)
+        neighbours = F.pad(x, (0, 0, 0, 0, 1, 1)).unfold(1, 3, 1).flatten(0, 1)  # (images, height, width, 3)
+        maps = F.conv2d(neighbours.permute(0, 3, 1, 2), self.weight[:, 0], self.bias, padding=1)
+        return maps.permute(0, 2, 3, 1).unflatten(0, x.shape[:2])
 
 
 class Frames3D(Network):

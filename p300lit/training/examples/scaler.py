@@ -97,8 +97,8 @@ class Scaler:
         if self.steps.scale in ("channel", "robust"):
             values = _by_channel(torch.from_numpy(self.clean) @ x)
             if self.steps.scale == "robust":
-                centre = values.median(dim=1, keepdim=True).values
-                spread = 1.4826 * (values - centre).abs().median(dim=1, keepdim=True).values
+                centre = _medians(values)
+                spread = 1.4826 * _medians((values - centre).abs())
             else:
                 centre, spread = values.mean(dim=1, keepdim=True), values.std(dim=1, keepdim=True)
             self.centre[index] = centre.numpy()
@@ -177,6 +177,12 @@ class Scaler:
 
 def _sample(rows: np.ndarray, epochs: Epochs) -> np.ndarray:
     return rows[:: len(rows) * epochs.X[0].size // _MOST_VALUES + 1]
+
+
+def _medians(values: "Tensor") -> "Tensor":
+    """Each row's lower median, as a column. NumPy finds it many times as fast as torch."""
+    middle = (values.shape[1] - 1) // 2
+    return values.new_tensor(np.partition(values.numpy(), middle, axis=1)[:, [middle]])
 
 
 def _by_channel(x: "Tensor") -> "Tensor":
