@@ -32,6 +32,7 @@ class Status:
     selections: Selections | None = None
     delay: float | None = None  # from the latest scored flash to its score, in seconds
     failing: list[str] = field(default_factory=list)
+    ever_failing: set[str] = field(default_factory=set)
     n_flashes: int = 0
     n_unscored: int = 0
 
@@ -177,8 +178,10 @@ class _Follower:
         self.doubts.append(self.session.doubted_channels())
         counts = Counter(name for names in self.doubts for name in names)
         failing = sorted(name for name, count in counts.items() if count >= _FAILING_SHARE * _RECENT_FLASHES)
-        if set(failing) - set(self.status.failing):
-            self._warn(f"Failing electrodes: {listing(failing)}.")
+        newly_failing = [name for name in failing if name not in self.status.ever_failing]
+        if newly_failing:  # on a poor cap, electrodes come and go with every flash
+            log.warning(f"Failing electrodes: {listing(newly_failing)}.")
+        self.status.ever_failing.update(failing)
         self.status.failing = failing
 
     def _warn(self, warning: str) -> None:

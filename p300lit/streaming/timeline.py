@@ -27,11 +27,11 @@ class Reach:
 
     @classmethod
     def of(cls, epochings: list[Epoching]) -> Self:
-        """A high-pass needs about one period of its edge. Signal after the epoch means waiting, so it gets less."""
+        """A high-pass needs about one period of its edge. Only a quarter follows the epoch, since that means waiting."""
         start, stop = min(one.extent[0] for one in epochings), max(one.extent[1] for one in epochings)
         edges = [one.band[0] for one in epochings if one.band and one.band[0]]
         period = 1 / min(edges, default=1.0)
-        before, after = min(max(period, 2.0), 5.0), min(max(period / 8, 0.25), 1.0)
+        before, after = min(max(0.75 * period, 2.0), 5.0), min(max(0.25 * period, 0.25), 1.0)
         return cls((start, stop), (start - before, stop + after))
 
 

@@ -97,6 +97,14 @@ def test_a_failing_electrode_is_repaired_and_shown(decoder, calm, caplog):
     assert of(events, "selection", "symbol") == [first] and f"Leading     {second} " in shown
 
 
+def test_an_electrode_that_fails_again_and_again_is_warned_of_once(decoder, caplog):
+    is_flat = TEST.times % 14 < 5
+    run = p300lit.live(decoder, replay=TEST.copy().apply_function(lambda x: x * ~is_flat, picks=["Cz"]), speed=0)
+    is_shown = ["Cz" in run.loop.status.failing for _ in run]
+    assert np.count_nonzero(np.diff(is_shown)) >= 3
+    assert sum("Failing electrodes" in line and "Cz" in line for line in caplog.messages) == 1
+
+
 def test_the_command_prints_lines_and_records_what_predict_reads(decoder, calm, cli, tmp_path):
     decoder.save("me.p300")
     TEST.save("test_raw.fif", fmt="double", verbose="error")
@@ -104,7 +112,7 @@ def test_the_command_prints_lines_and_records_what_predict_reads(decoder, calm, 
     words += ["--matrix", ",".join(LAYOUT["matrix"])]
     said = cli(*words, "--format", "json", "--record", "kept.xdf", "--delay", 0.05)
     assert [json.loads(line) for line in said.stdout.splitlines()][:70] == live(decoder, delay=0.05)[:70] != calm[:70]
-    assert "by `predict`" in said.stderr and "is scored 1.30 s after it" in said.stderr
+    assert "by `predict`" in said.stderr and "is scored 1.80 s after it" in said.stderr
     again, first = (decoder.predict(path)[["score", "label"]] for path in ("kept.xdf", "test_raw.fif"))
     np.testing.assert_allclose(again, first, atol=1e-4)
     assert "the file exists" in cli(*words, "--record", "kept.xdf", code=2).stderr
@@ -114,7 +122,7 @@ def test_the_command_prints_lines_and_records_what_predict_reads(decoder, calm, 
 def test_a_replay_takes_the_time_that_its_speed_says(decoder):
     began = time.monotonic()
     next(p300lit.live(decoder, replay=TEST, speed=10))
-    assert time.monotonic() - began > 0.3  # the first flash is at 2 s, and is scored 1.3 s later
+    assert time.monotonic() - began > 0.3  # the first flash is at 2 s, and is scored 1.8 s later
 
 
 @pytest.mark.parametrize(
@@ -158,7 +166,7 @@ def test_no_flash_is_scored_across_lost_samples_and_the_others_keep_their_scores
 
     scores = by_onset(disturbed(decoder, lose_an_eighth_of_a_second))
     assert [at for at, score in scores.items() if score is None] == [at for at in scores if 19.21 < at < 20.125]
-    assert all(scores[at] == score for at, score in by_onset(calm).items() if not 18.5 < at < 24.2)
+    assert all(scores[at] == score for at, score in by_onset(calm).items() if not 18.1 < at < 23.2)
     assert "samples of its epoch were lost" in caplog.text
 
 
