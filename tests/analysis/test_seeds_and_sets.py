@@ -1,6 +1,8 @@
 """Studies of several seeds and data sets, against their parts run alone and against statsmodels. All is simulated."""
 
+import html
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -107,6 +109,11 @@ def test_a_pack_gives_the_tables_the_forest_plot_and_the_same_study(whole, cli):
     page = Path("s.html").read_text("utf-8")
     assert "Data set band. We analysed simulated EEG from 2 subjects (3 channels" in page
     assert "each of the seeds 0, 1" in page and "DerSimonian" in page and "cap/seed-0" not in page
+    assert "Two data sets are too few" in page
+    paragraphs = Path("paper", "methods.txt").read_text("utf-8").strip().split("\n\n")
+    assert len(paragraphs) == 3 and all(paragraph in html.unescape(page) for paragraph in paragraphs)
+    latex = Path("paper", "methods.tex").read_text("utf-8")
+    assert "Data set band. We analysed" in latex and r"\%" in latex and not re.search(r"[^\\][%_&]", latex)
     shutil.unpack_archive("s.zip", "theirs")
     for theirs, ours in zip(load_study("theirs/study.yaml").parts, load_study(WHOLE).parts, strict=True):
         assert theirs.study.plain() == ours.study.plain()

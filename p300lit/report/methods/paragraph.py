@@ -18,7 +18,7 @@ from p300lit.report.methods.settings import settings_text
 from p300lit.report.sections.label_free import label_free_method
 from p300lit.report.sections.section import Section
 from p300lit.report.text.conclusions import TESTS
-from p300lit.report.text.tables import span_text
+from p300lit.report.text.tables import as_latex, span_text
 from p300lit.scoring.metrics import metric_name
 
 _COUNTED: Final = ("n_train", "n_val", "n_purged")
@@ -57,7 +57,12 @@ def methods_sections(stored: StoredStudy, tests: Sequence[str]) -> tuple[Section
     shared += [_seeds(stored.seeds), f"Software: {software}."]
     sources = _references(stored, models, tests)
     references = Section("References", list(map(reference_text, sources)), files={"references.bib": bibtex(sources)})
-    return Section("Methods", [*paragraphs, joined(" ", shared)]), references
+    paragraphs.append(joined(" ", shared))
+    files = {
+        "methods.txt": "\n\n".join(paragraphs) + "\n",
+        "methods.tex": "\n\n".join(map(as_latex, paragraphs)) + "\n",
+    }
+    return Section("Methods", paragraphs, files=files), references
 
 
 def _how_it_ran(stored: StoredStudy, finished: Sequence[str]) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from p300lit.analysis import gains
 from p300lit.analysis.comparison import Comparisons
-from p300lit.analysis.data_sets import compares_sets
+from p300lit.analysis.data_sets import compares_sets, subjects_by_set
 from p300lit.analysis.judging import BETTER, NOISE, TOO_FEW, WORSE
 from p300lit.analysis.rows import pooled_rows, size_order
 from p300lit.analysis.savings import Savings
@@ -78,6 +78,8 @@ def _over_sets(comparisons: Comparisons, size: Size) -> list[str]:
     if not combined:
         return []
     row = combined[0]
+    if row["verdict"] == NOISE and len(subjects_by_set(comparisons.stored)) == 2:  # the interval says nothing
+        return ["Two data sets are too few to tell whether the models differ on other data sets too."]
     interval = f"{level_text(comparisons.alpha)} interval {gain_text(row['low'])} to {gain_text(row['high'])}"
     ending = "which cannot be told from none" if row["verdict"] == NOISE else "which is unlikely to be noise"
     return [
