@@ -184,6 +184,8 @@ class BestStudy:
     def write(self, out: Path, force: bool) -> None:
         if out.exists() and not force:
             raise UserError(f"{out} exists. Choose another name with --out, or replace it with --force.")
+        if out.suffix == ".p300":
+            log.warning(f"{out} will be a study file, and no decoder. `p300lit train --study` writes a decoder.")
         write_text(out, self.text(out.absolute().parent))
 
 

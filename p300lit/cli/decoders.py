@@ -8,7 +8,7 @@ from typer import Argument, Option
 import p300lit
 from p300lit.cli.console import say
 from p300lit.cli.options import WORKSPACE, DeviceOption, Paths, Trust, WorkspaceOption, with_data_options
-from p300lit.errors import UserError
+from p300lit.errors import UserError, listing
 
 DecoderFile = Annotated[Path, Argument(metavar="FILE", help="A decoder from `p300lit train`.")]
 Adapt = Annotated[
@@ -45,6 +45,12 @@ def train(
         raise UserError("--unlabelled trains on recordings, and does not go with --study.")
     if out.is_dir():
         raise UserError(f"--out {out} is a folder. Name a file, such as decoder.p300.")
+    if subject and not study:
+        say("Warning: --subject has no effect without --study. To train on one person's recordings, use --subjects.")
+    of_training = {"pretrain": pretrain, "seed": seed, "workers": workers, "device": device}
+    unused = [*data, *(name for name, value in of_training.items() if value)]
+    if study and unused:
+        say(f"Warning: --study takes a model as it was trained, so these options have no effect: {listing(unused)}.")
     if study:
         decoder = p300lit.winner(study, model=model, subject=subject, workspace=workspace, trust=trust)
     else:

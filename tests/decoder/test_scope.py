@@ -42,6 +42,16 @@ def test_people_are_known_by_their_recordings_whatever_they_are_called(pooled, t
     assert "by its name, it is taken to be of the subject s2" in caplog.text
 
 
+def test_train_names_the_options_that_have_no_effect(pooled, cli):
+    workspace, raws, _ = pooled
+    of_study = ["train", "--study", "s", "--workspace", workspace, "--out", "a.p300"]
+    assert "no effect" not in cli(*of_study).stderr
+    assert "no effect: subjects, seed." in cli(*of_study, "--subjects", "s1", "--seed", 3).stderr
+    raws["s3"][0].save("s3_raw.fif")
+    said = cli("train", "s3_raw.fif", "--model", "blda", "--subject", "s3", "--out", "b.p300").stderr
+    assert "--subject has no effect without --study" in said
+
+
 def test_a_new_person_is_told_what_they_need(pooled, cli, caplog):
     workspace, raws, _ = pooled
     said = cli("train", "--study", "s", "--workspace", workspace, "--out", "a.p300").stdout

@@ -116,6 +116,7 @@ def test_the_best_study_runs_elsewhere_on_the_stored_fits(cli, workspace, monkey
     assert "Choose one with --subject" in cli(*words, code=2).stderr
     assert "only this one's scores" in cli(*words, "--subject=s2", "--out=away/best.yaml").stderr
     assert "exists" in cli(*words, "--subject=s2", "--out=away/best.yaml", code=2).stderr
+    assert "train --study` writes a decoder" in cli(*words, "--subject=s2", "--out=me.p300").stderr
     Path("printed.yaml").write_text(cli(*words, "--subject=s2").stdout)
     assert load_study("printed.yaml").study.models == load_study("away/best.yaml").study.models
     stored = {path.name for path in workspace.glob("fits/*/*.outcome.npz")}

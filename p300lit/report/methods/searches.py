@@ -160,7 +160,7 @@ def _tested(model: FinishedModel) -> str:
         text = "the best trial of each search met the test set"
     else:
         most = f"{counts[-1]} or fewer" if len(counts) > 1 else str(counts[-1])
-        text = f"the mean score of each search's best {most} trials met the test set"
+        text = f"the averaged predictions of each search's best {most} trials met the test set"
     compared = any("auc_gain" in split["test"] for split in model.splits)
     if compared:
         text += ", as did the model's defaults, for comparison only"

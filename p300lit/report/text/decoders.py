@@ -69,11 +69,14 @@ def decoder_lines(decoder: Decoder) -> list[str]:
     facts, lines = decoder_facts(decoder), []
     if len(facts["models"]) > 1:
         lines.append(f"It averages the scores of {len(facts['models'])} models.")
+    shares_input = all(_input_lines(model) == _input_lines(facts["models"][0]) for model in facts["models"])
     for model in facts["models"]:
         members = f" ({', '.join(model['members'])})" if model["members"] else ""
         lines.append(f"Model: {model['kind']}{members}, with {model['n_parameters']:,} parameters.")
-        lines.append(f"Input: {input_sentence(model['input'])}")
-        lines += [f"Then: {steps}."] if (steps := _steps_text(model["steps"])) else []
+        if not shares_input:
+            lines += _input_lines(model)
+    if shares_input:
+        lines += _input_lines(facts["models"][0])
     lines.append(f"Channels: {', '.join(facts['channels'])}.")
     subjects, count = facts["learnt_from"]["subjects"], facts["learnt_from"]["n_recordings"]
     if subjects:
@@ -84,6 +87,11 @@ def decoder_lines(decoder: Decoder) -> list[str]:
         stated = "; ".join(f"{key}: {value}" for key, value in facts["reading"].items())
         lines.append(f"Read with these settings, which serve new recordings too: {stated}.")
     return [*lines, *estimate_lines(decoder)]
+
+
+def _input_lines(model: dict[str, Any]) -> list[str]:
+    lines, steps = [f"Input: {input_sentence(model['input'])}"], _steps_text(model["steps"])
+    return [*lines, f"Then: {steps}."] if steps else lines
 
 
 def _steps_text(steps: dict[str, Any]) -> str:
