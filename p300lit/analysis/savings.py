@@ -127,7 +127,7 @@ class Savings:
         for model in models:
             own = self.curves[model].samples
             at_sizes = [own[size].minus(theirs[size]) for size in own if size in theirs]
-            if at_sizes:
+            if len(at_sizes) > 1:  # one size is no curve, and has its comparison already
                 leads[model] = _mean(at_sizes)
         return dict(zip(leads, self.rule.judge(list(leads.values())), strict=True))
 

@@ -17,6 +17,7 @@ from p300lit.engine.planning import planning_parts
 from p300lit.errors import UserError
 from p300lit.files import read_json
 from p300lit.protocols.splits import Split
+from p300lit.study.ablation_plan import ablations_of
 from p300lit.study.candidate import Candidate
 from p300lit.study.loading import Loaded
 from p300lit.study.model_plan import ModelPlan
@@ -60,7 +61,7 @@ def dry_run(loaded: Loaded, workspace: Workspace, workers: int, fast: bool | Non
     """It reads and cuts the recordings into the workspace's cache, and records nothing of the study."""
     with planning_parts(loaded, workspace, None, fast) as planned:
         models = [model for one in planned for model in one.models]
-        for model in models:
+        for model in [*ablations_of(planned[0].models, loaded.cells), *models]:
             if model.searching_units:
                 check_keys_here(model)
         pace, counted = Pace(planned[0].plan.store.fast), set[str]()

@@ -16,6 +16,8 @@ from p300lit.analysis.types import EnteredFacts
 from p300lit.data import READING
 from p300lit.data.description.responses import responses
 from p300lit.data.description.summary import class_averages
+from p300lit.engine.jobs import ModelJobs
+from p300lit.engine.key_check import KeyCheck
 from p300lit.engine.model_logger import machine, versions
 from p300lit.engine.planning import Planned, planning_parts
 from p300lit.engine.progress import OnProgress
@@ -28,6 +30,7 @@ from p300lit.models.custom.names import can_be_imported
 from p300lit.models.kinds import defaults_of
 from p300lit.protocols.effort import flashes_in_all, seconds_per_flash
 from p300lit.protocols.splits import SPLITTING, grouping
+from p300lit.study.ablation_plan import ablations_of
 from p300lit.study.loading import Loaded
 from p300lit.study.model_plan import ModelPlan
 from p300lit.study.varying import Cell
@@ -95,8 +98,12 @@ def run_study(
             if model.units
         ]
         pool = _usable_pool(backends.pool, [model for one in planned for model in one.models])
+        checks = [
+            KeyCheck(ablation, entered[0], ModelJobs(ablation.plan.store, tally)).script(probes=True)
+            for ablation in ablations_of(planned[0].models, loaded.cells)
+        ]
         try:
-            drive([stage.script() for stage in stages], pool)
+            drive([*checks, *(stage.script() for stage in stages)], pool)
         except StoreUnavailable:
             raise
         except BaseException:

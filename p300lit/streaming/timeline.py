@@ -27,7 +27,7 @@ class Reach:
 
     @classmethod
     def of(cls, epochings: list[Epoching]) -> Self:
-        """A high-pass needs about one period of its edge. Only a quarter follows the epoch, since that means waiting."""
+        """A high-pass needs about one period of its edge. A quarter follows the epoch, since that means waiting."""
         start, stop = min(one.extent[0] for one in epochings), max(one.extent[1] for one in epochings)
         edges = [one.band[0] for one in epochings if one.band and one.band[0]]
         period = 1 / min(edges, default=1.0)

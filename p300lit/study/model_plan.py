@@ -37,9 +37,12 @@ from p300lit.transfer.start import OtherData
 class ModelPlan:
     """One model's units and fits. Making it trains and stores nothing; `signature` names its results."""
 
+    section = "search"  # where the study file gives the `checked_keys` of the model `stated_name`
+
     def __init__(self, plan: Plan, name: str, space: Space) -> None:
         self.plan, self.name, self.space, self.study = plan, name, space, plan.study
         self.entry, self.searches = plan.study.models[name], bool(space.dimensions)
+        self.stated_name, self.checked_keys = name, list(space.dimensions)
         self.variants = plan.variants[name]
         self.base = self.variants[0]
         has_several_targets = self.study.protocol.per_subject and len(plan.subjects) > 1 and not plan.tune_on

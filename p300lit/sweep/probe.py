@@ -65,7 +65,8 @@ class Probe:
         for setting, value in self._other_settings(name, others):
             with suppress(UserError, FitFailed):
                 if self._differ(name, others | {setting: value}):
-                    return f"{why} It would act with {setting}: {value}, so change or search {setting}, or remove it."
+                    advice = f"so change or {self.model.section} {setting}, or remove it"
+                    return f"{why} It would act with {setting}: {value}, {advice}."
         return f"{why} Remove it."
 
     def _other_settings(self, name: str, others: Values) -> Iterator[tuple[str, Any]]:

@@ -20,7 +20,7 @@ Values = dict[str, Any]  # by the names of a search
 def searched_keys(model: ModelPlan) -> dict[str, SearchedKey]:
     """A key counts as acting here if it changes the settings of any stage. `Probe` finds out whether those matter."""
     keys: dict[str, SearchedKey] = {}
-    for name in model.space.dimensions:
+    for name in model.checked_keys:
         keys[name] = {"stages": [], "acts": True, "warning": None}
         if is_comparable(model, name):
             with suppress(UserError):  # a bad combination fails as its trial runs
@@ -52,7 +52,11 @@ def candidates_with(model: ModelPlan, others: Values, name: str, values: Sequenc
 
 
 def no_effect(model: ModelPlan, name: str, why: str) -> SearchedKey:
-    return {"stages": [], "acts": False, "warning": f"models.{model.name}.search.{name} has no effect: {why}"}
+    return {"stages": [], "acts": False, "warning": f"{_place(model, name)} has no effect: {why}"}
+
+
+def _place(model: ModelPlan, name: str) -> str:
+    return f"models.{model.stated_name}.{model.section}.{name}"
 
 
 def _searched_key(model: ModelPlan, name: str) -> SearchedKey:
@@ -62,14 +66,15 @@ def _searched_key(model: ModelPlan, name: str) -> SearchedKey:
     if reached and reached != [PRETRAINING]:
         return {"stages": stages, "acts": True, "warning": None}
     stronger = next(_namesakes_that_reach_further(model, name, others, reached), None)
+    verb = model.section.title()
     if not reached:
-        advice = f" Search {stronger} instead." if stronger else ""
+        advice = f" {verb} {stronger} instead." if stronger else ""
         return no_effect(model, name, f"no fit of this study takes its value.{advice}")
     warning = None
     if stronger and not _is_searched(model, stronger):
         warning = (
-            f"models.{model.name}.search.{name} acts in pretraining only, since {stronger} overrides it in "
-            f"fine-tuning. Search {stronger} too, or remove it so that the searched value holds for both."
+            f"{_place(model, name)} acts in pretraining only, since {stronger} overrides it in "
+            f"fine-tuning. {verb} {stronger} too, or remove it so that each value holds for both."
         )
     return {"stages": stages, "acts": True, "warning": warning}
 

@@ -166,10 +166,16 @@ class FitStore:
         return scores
 
     def rehearse(self, fit: Fit) -> str:
-        """A hash of the fit's validation scores. Neither it nor its pretraining is stored. Raises `FitFailed`."""
+        """A hash of the fit's scores on its validation rows or, lacking those, its training rows. Raises `FitFailed`.
+
+        Neither it nor its pretraining is stored.
+        """
+        rows = fit.val if len(fit.val) else fit.train
+        if not len(rows):
+            raise FitFailed("it has no rows to be scored on.")
         model, epochs = self._rehearsed(fit), open_epochs(self.cache, fit.data).epochs
         with blaming_the_model(), reproducibly(fit.model):
-            return digest(model.score_rows(epochs, fit.val))
+            return digest(model.score_rows(epochs, rows))
 
     def _rehearsed(self, fit: Fit) -> Trained:
         from p300lit.training.train import train  # loads torch

@@ -51,6 +51,16 @@ def test_the_sentence_gives_flashes_and_time_and_says_when_a_saving_is_unsure():
     assert saving.flashes is None and "plain does not reach pretrained's final AUC." in text
 
 
+def test_models_that_share_one_size_get_no_second_verdict_on_it(workspace):
+    models = {"prior": {"kind": "prior-lda", "transfer": {}}, "lda": "shrinkage-lda"}
+    protocol = {"kind": "holdout", "per_subject": True, "calibration": [0, "all"]}
+    rows = run(
+        {"name": "s", "data": {"subjects": 2, "flashes": 144}, "protocol": protocol, "models": models}, workspace
+    )
+    assert "flashes_to_match" in pooled(rows, "prior")[-1]
+    assert not any("curve_gain" in row for row in rows)
+
+
 def test_the_effort_counts_rejected_flashes_and_pauses_but_no_breaks_or_idle_flashes():
     dropped = ["amplitude", "", "", "amplitude", "idle", "idle", "", "", "amplitude"]
     onset = [0, 1, 2, 6, 7, 8, 9, 100, 102]

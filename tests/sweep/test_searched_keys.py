@@ -113,3 +113,24 @@ def test_with_a_pretrained_file_the_user_is_told_before_training_and_beside_the_
     monkeypatch.setattr(training, "train", None)  # what was found is stored
     run(study, workspace)
     assert "search.pooling has no effect" in caplog.text
+
+
+@pytest.mark.parametrize("validation", [0, 0.2])
+def test_the_keys_of_an_ablation_are_checked_like_those_of_a_search(workspace, caplog, validation):
+    varied = {"pooling": ["avg", "max"], "dropout": [0.1, 0.4]}
+    network = NETWORK | {"params": NETWORK["params"] | {"max_epochs": 1}}
+    models = {
+        "m": network | {"vary": varied, "transfer": {"finetune": {"dropout": 0.5}}},
+        "lda": {"kind": "shrinkage-lda", "vary": {"frames": [2, 4]}},
+    }
+    run(changed(STUDY, models=models, protocol={"validation": validation, "per_subject": True}), workspace)
+    overridden, idle = (line for line in caplog.messages if ".vary." in line)
+    assert overridden.startswith("models.m.vary.dropout acts in pretraining only")
+    assert "Vary transfer.finetune.dropout too" in overridden
+    assert idle.startswith("models.m.vary.pooling has no effect") and "pool_size: 2" in idle
+
+
+def test_a_varied_key_that_acts_beside_a_searched_value_gets_no_warning(workspace, caplog):
+    entry = {"params": SMALL | {"max_epochs": 1}, "vary": {"pooling": ["avg", "max"]}, "search": {"pool_size": [1, 2]}}
+    run(changed(STUDY, models={"m": NETWORK | entry}), workspace)
+    assert "has no effect" not in caplog.text
