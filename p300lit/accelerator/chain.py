@@ -246,10 +246,12 @@ class Chain:
             maps = link.forward(maps)
         return maps
 
+    @np.errstate(all="ignore")  # as in torch; a fit that diverges is told by its loss
     def log_odds(self, x: Tensor) -> Tensor:
         outputs = self._outputs(x)
         return torch.from_numpy(_SIGNS[len(outputs)] @ outputs[:, 0, : len(x)])
 
+    @np.errstate(all="ignore")
     def backpropagate(self, x: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """What `Network.loss` gives. Its gradients replace those that the weights had."""
         outputs, target = self._outputs(x), y.numpy()

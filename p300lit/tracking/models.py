@@ -59,7 +59,7 @@ def log_model(experiment: Experiment, run: RunRef, folder: Path, stage: str) -> 
             client.log_outputs(run.id, [LoggedModelOutput(model.model_id, 0)])
         return model.model_id
 
-    with experiment.workspace.lock(f"model {run.id}"):  # two commands can finish the same run
+    with experiment.workspace.lock(f"artifacts {run.id}"):  # two commands can finish the same run
         return experiment.write(run, attempt)
 
 

@@ -272,4 +272,5 @@ class Experiment:
             with sharing_code(self.workspace, folder, run.artifacts):
                 self.client.log_artifacts(run.id, str(folder))
 
-        self.write(run, attempt)
+        with self.workspace.lock(f"artifacts {run.id}"):  # two commands can finish the same run
+            self.write(run, attempt)

@@ -107,7 +107,7 @@ def _sidecar(path: Path, kind: str, needed: str, encoding: str | None) -> pd.Dat
 
 def _mark_channels(recording: Recording, table: pd.DataFrame) -> None:
     names = recording.channels or []
-    table = table.reindex(columns=["name", "type", "status"]).fillna("").astype(str)
+    table = table.reindex(columns=["name", "type", "status"]).astype(object).fillna("").astype(str)
     if len(table) == len(names) and not set(table["name"]) & set(names):
         table["name"] = names
         recording.warnings.append("channels.tsv has other names than the recording, so its rows are taken in order")
