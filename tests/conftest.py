@@ -68,6 +68,17 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _shared_studies_stay_unchanged():
+    """A change to one of the helpers' studies would reach whichever tests the same process runs next."""
+    from helpers import LINEAR_SWEEP, NETWORK, SWEEP, TRANSFER
+
+    shared = [LINEAR_SWEEP, NETWORK, SWEEP, TRANSFER]
+    before = copy.deepcopy(shared)
+    yield
+    assert shared == before, "the test changed a shared study; change a copy from helpers.changed instead"
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real recordings."""

@@ -56,7 +56,7 @@ _MLFLOW = {"complete": "FINISHED", "pruned": "FINISHED", "failed": "FAILED", "ki
 
 
 def changed(study, **sections):
-    return copy.deepcopy(study) | sections
+    return copy.deepcopy(study | sections)
 
 
 def run(study, workspace, overrides=None, **options):
