@@ -59,8 +59,7 @@ def log_model(experiment: Experiment, run: RunRef, folder: Path, stage: str) -> 
             client.log_outputs(run.id, [LoggedModelOutput(model.model_id, 0)])
         return model.model_id
 
-    with experiment.workspace.lock(f"artifacts {run.id}"):  # two commands can finish the same run
-        return experiment.write(run, attempt)
+    return experiment.write_artifacts(run, attempt)
 
 
 def mark_former_winners(experiment: Experiment, runs: Sequence[RunRef]) -> None:

@@ -112,6 +112,11 @@ class Experiment:
         run.deleted = True
         return None
 
+    def write_artifacts(self, run: RunRef, action: Callable[[], T]) -> T | None:
+        """A `write` of the run's files or its logged model. Two commands that finish the same run take turns."""
+        with self.workspace.lock(f"artifacts {run.id}"):
+            return self.write(run, action)
+
     def _search(self, query: str = "") -> None:
         found: dict[str, list[RunRef]] = {}
         for run in our_runs(self.client, self.id, query):
@@ -272,5 +277,4 @@ class Experiment:
             with sharing_code(self.workspace, folder, run.artifacts):
                 self.client.log_artifacts(run.id, str(folder))
 
-        with self.workspace.lock(f"artifacts {run.id}"):  # two commands can finish the same run
-            self.write(run, attempt)
+        self.write_artifacts(run, attempt)
