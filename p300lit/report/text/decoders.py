@@ -69,14 +69,15 @@ def decoder_lines(decoder: Decoder) -> list[str]:
     facts, lines = decoder_facts(decoder), []
     if len(facts["models"]) > 1:
         lines.append(f"It averages the scores of {len(facts['models'])} models.")
-    shares_input = all(_input_lines(model) == _input_lines(facts["models"][0]) for model in facts["models"])
-    for model in facts["models"]:
+    inputs = [_input_lines(model) for model in facts["models"]]
+    shares_input = all(its_input == inputs[0] for its_input in inputs)
+    for model, its_input in zip(facts["models"], inputs, strict=True):
         members = f" ({', '.join(model['members'])})" if model["members"] else ""
         lines.append(f"Model: {model['kind']}{members}, with {model['n_parameters']:,} parameters.")
         if not shares_input:
-            lines += _input_lines(model)
+            lines += its_input
     if shares_input:
-        lines += _input_lines(facts["models"][0])
+        lines += inputs[0]
     lines.append(f"Channels: {', '.join(facts['channels'])}.")
     subjects, count = facts["learnt_from"]["subjects"], facts["learnt_from"]["n_recordings"]
     if subjects:
